@@ -1,0 +1,1 @@
+"""State of charge, health and faults for battery fleets."""

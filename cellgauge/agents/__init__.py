@@ -1,0 +1,1 @@
+"""The Faust app that runs the stages between Kafka topics and into InfluxDB."""

@@ -1,0 +1,69 @@
+"""The order of the stages, and the loop that runs them in one process."""
+
+from typing import Any
+
+from cellgauge.pipeline.stage import Stage
+from cellgauge.pipeline.stages.denoise import DenoiseStage
+from cellgauge.pipeline.stages.faults import FaultStage
+from cellgauge.pipeline.stages.health import HealthStage
+from cellgauge.pipeline.stages.regime import RegimeStage
+from cellgauge.pipeline.stages.soc import SocStage
+from cellgauge.schemas.fleet import Battery, Fleet
+from cellgauge.schemas.results import Output
+from cellgauge.schemas.samples import Samples
+
+STAGES: tuple[type[Stage[Any, Any]], ...] = (
+    DenoiseStage,
+    RegimeStage,
+    SocStage,
+    HealthStage,
+    FaultStage,
+)
+UPSTREAM = {"regime": "denoise", "soc": "regime", "health": "soc", "faults": "soc"}
+"""Whose blocks each stage takes. The first takes samples."""
+
+Stages = dict[str, Stage[Any, Any]]
+
+
+def build_stages(fleet: Fleet) -> dict[Battery, Stages]:
+    """Every stage for every kind of battery. Raises `InputError` on unusable settings."""
+    return {battery: {kind.name: kind(battery) for kind in STAGES} for battery in fleet.batteries}
+
+
+class Chain:
+    """All stages for all assets of a fleet, with their state in memory."""
+
+    def __init__(self, fleet: Fleet) -> None:
+        self._fleet = fleet
+        self._stages = build_stages(fleet)
+        self._assets: dict[str, tuple[Stages, dict[str, Any]]] = {}
+
+    def feed(self, samples: Samples) -> Output:
+        """The results that these samples complete. Raises `UnknownAssetError`."""
+        if samples.asset not in self._assets:
+            stages = self._stages[self._fleet.battery(samples.asset)]
+            self._assets[samples.asset] = stages, {name: s.start() for name, s in stages.items()}
+        stages, states = self._assets[samples.asset]
+        states["denoise"], first = stages["denoise"].step(states["denoise"], samples)
+        return _pass_on(first, stages, states)
+
+    def flush(self) -> Output:
+        """The results of all that is still open. Call once, at the end of the input."""
+        results = Output()
+        for stages, states in self._assets.values():
+            first = stages["denoise"]
+            assert isinstance(first, DenoiseStage)
+            results.extend(_pass_on(first.flush(states["denoise"]), stages, states))
+        return results
+
+
+def _pass_on(results: Output, stages: Stages, states: dict[str, Any]) -> Output:
+    """Run the first stage's blocks through the others, and gather all results."""
+    blocks = {"denoise": results.blocks}
+    for name, upstream in UPSTREAM.items():
+        results.blocks = blocks[name] = []
+        for block in blocks[upstream]:
+            states[name], output = stages[name].step(states[name], block)
+            results.extend(output)
+    results.blocks = []
+    return results

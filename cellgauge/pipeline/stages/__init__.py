@@ -1,0 +1,1 @@
+"""The stages, each a pure step over the state of one asset."""

@@ -1,0 +1,1 @@
+"""Messages, results, settings and their stored forms. Imports nothing else of cellgauge."""

@@ -1,0 +1,73 @@
+"""The block: one window of an asset's telemetry, which each stage adds its findings to."""
+
+from enum import IntEnum
+
+import msgspec
+
+from cellgauge.schemas.arrays import Array
+from cellgauge.schemas.samples import Samples
+
+PERIOD_S = 300.0
+"""Health is reported per period, aligned to the Unix epoch. No block spans two periods."""
+
+
+class Regime(IntEnum):
+    """How the battery is being used. Results carry the name in lower case."""
+
+    REST = 0
+    CC_CHARGE = 1
+    CV_CHARGE = 2
+    CC_DISCHARGE = 3
+    DYNAMIC = 4
+
+
+class Denoised(msgspec.Struct, eq=False):
+    """The block's signals after wavelet thresholding, shaped like the raw ones."""
+
+    current: Array
+    cell_voltages: Array
+
+
+class CellEstimates(msgspec.Struct, eq=False):
+    """What the SOC stage knows at the end of a block. Arrays hold one value per cell."""
+
+    soc: Array
+    soc_std: Array
+    resistance: Array  # Ω, probability-weighted mean over the block, at the cell's temperature
+    resistance_25c: Array  # Ω, the same referred to 25 °C and half charge
+    resistance_std: Array  # Ω, of `resistance_25c`
+    excitation: Array  # weight of those means; 0 if the current never moved, and they mean nothing
+    current_offset: float  # A that the current sensor reads too high
+    current_offset_std: float
+
+
+class Block(msgspec.Struct, eq=False):
+    """At most 2^n accepted samples in time order, without a gap between them.
+
+    `samples` are cleaned but not denoised: time and current are finite, and `cell_voltages` has
+    at least one column (the mean cell, if the asset reports only its string voltage).
+
+    A provisional block previews the open window of an asset that has fallen silent, and may be
+    empty. Its samples come again in a final block, so it leaves no trace in any stage's state.
+    """
+
+    samples: Samples
+    step: Array  # seconds since the sample before; 0 for the asset's first
+    series: int  # cells in the string
+    after_gap: bool  # nothing is known of the `step[0]` seconds before the block
+    provisional: bool = False
+    denoised: Denoised | None = None  # from the denoise stage, until the SOC stage has used it
+    regime: Array | None = None  # a uint8 `Regime` per sample, from the regime stage on
+    estimates: CellEstimates | None = None  # from the SOC stage on
+
+    @property
+    def asset(self) -> str:
+        return self.samples.asset
+
+    @property
+    def period(self) -> float:
+        """When the five-minute period of a block with samples starts."""
+        return float(self.samples.time[0] // PERIOD_S * PERIOD_S)
+
+    def __len__(self) -> int:
+        return len(self.samples)

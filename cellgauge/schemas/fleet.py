@@ -1,0 +1,79 @@
+"""The fleet file, which says what battery each asset is and how to treat its telemetry."""
+
+from collections.abc import Sequence
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Annotated, Any, Literal, NamedTuple, Self
+
+from msgspec import Meta
+
+from cellgauge.schemas.documents import Section, convert, read_document
+from cellgauge.schemas.errors import UnknownAssetError
+from cellgauge.schemas.profile import Fraction, NonNegative, Positive, Profile, Series, load_profile
+
+Method = Literal["imm-ukf"]
+CurrentSign = Literal["charge-positive", "discharge-positive"]
+
+
+class DenoiseSettings(Section, frozen=True):
+    wavelet: str = "haar"
+    levels: Annotated[int, Meta(ge=1, le=8)] = 4
+    n: Annotated[int, Meta(ge=2, le=11)] = 6  # a window holds 2^n samples
+    alpha: Fraction = 0.5  # 0 thresholds hard, 1 soft
+
+
+class AssetSettings(Section, frozen=True, kw_only=True):
+    """One `[[assets]]` rule."""
+
+    match: str = "*"  # a shell-style pattern for asset names
+    profile: str  # a built-in name, or a file relative to the fleet file
+    capacity_ah: Positive | None = None
+    series: Series | None = None
+    initial_soc: Fraction | None = None
+    method: Method = "imm-ukf"
+    current_sign: CurrentSign = "charge-positive"
+    gap_s: Positive | None = None  # a longer silence is a gap; learned from the sampling if unset
+    lateness_s: NonNegative = 5.0  # samples this much out of order are put back in order
+    denoise: DenoiseSettings = DenoiseSettings()
+
+
+class FleetFile(Section, frozen=True):
+    version: Literal[1]
+    assets: Annotated[tuple[AssetSettings, ...], Meta(min_length=1)]
+
+
+class Battery(NamedTuple):
+    """A rule with its profile loaded and scaled to the rule's capacity. Hashable."""
+
+    settings: AssetSettings
+    profile: Profile
+
+
+class Fleet:
+    """Maps asset names to batteries; the first rule that matches wins."""
+
+    def __init__(self, rules: Sequence[AssetSettings], folder: Path = Path()) -> None:
+        self.batteries = [_load_battery(rule, folder) for rule in rules]
+
+    @classmethod
+    def load(cls, path: Path) -> Self:
+        """Read a fleet file and its profiles. Raises `InputError`."""
+        return cls(read_document(path, FleetFile).assets, path.parent)
+
+    @classmethod
+    def uniform(cls, profile: str | Path, **settings: Any) -> Self:
+        """A fleet of one kind of battery, with the keys of a rule. Raises `InputError`."""
+        return cls([convert({"profile": str(profile), **settings}, AssetSettings, "settings")])
+
+    def battery(self, asset: str) -> Battery:
+        """Raises `UnknownAssetError`."""
+        for battery in self.batteries:
+            pattern = battery.settings.match
+            if asset == pattern or fnmatchcase(asset, pattern):
+                return battery
+        raise UnknownAssetError(f"no rule of the fleet file matches the asset {asset!r}")
+
+
+def _load_battery(rule: AssetSettings, folder: Path) -> Battery:
+    profile = load_profile(rule.profile, folder)
+    return Battery(rule, profile.scaled_to(rule.capacity_ah) if rule.capacity_ah else profile)

@@ -1,0 +1,137 @@
+"""The battery profile: all that is known of one kind of cell. Every figure is per cell."""
+
+import itertools
+from pathlib import Path
+from typing import Annotated, Literal, Self, get_args
+
+from msgspec import Meta
+from msgspec.structs import replace
+
+from cellgauge.schemas.documents import Section, read_document
+from cellgauge.schemas.errors import InputError
+
+Chemistry = Literal["lead-carbon", "lead-acid", "lfp", "nmc", "nca"]
+CHEMISTRIES: tuple[Chemistry, ...] = get_args(Chemistry)
+BUILT_IN = Path(__file__).with_name("profiles")
+
+# The upper bounds also keep out TOML's `inf` and `nan`.
+Number = Annotated[float, Meta(ge=-1e9, le=1e9)]
+Positive = Annotated[float, Meta(gt=0, le=1e9)]
+NonNegative = Annotated[float, Meta(ge=0, le=1e9)]
+Fraction = Annotated[float, Meta(ge=0, le=1)]
+Series = Annotated[int, Meta(ge=1, le=10_000)]
+Table = tuple[tuple[Positive, ...], ...]
+
+
+class Limits(Section, frozen=True):
+    """The safe range, in V and °C. Leaving it raises an alert."""
+
+    voltage_min: Positive
+    voltage_max: Positive
+    temperature_min: Number
+    temperature_max: Number
+
+    def __post_init__(self) -> None:
+        if self.voltage_min >= self.voltage_max or self.temperature_min >= self.temperature_max:
+            raise ValueError("each minimum must lie below its maximum")
+
+
+class Charge(Section, frozen=True):
+    """A charge is complete once the current has tapered to `full_c_rate` at `full_voltage`."""
+
+    full_voltage: Positive
+    full_c_rate: Positive
+    efficiency: Annotated[float, Meta(gt=0, le=1)] = 1.0
+
+
+class Ocv(Section, frozen=True):
+    """Rested voltage: `volts` + `hysteresis` after a charge, − `hysteresis` after a discharge."""
+
+    soc: tuple[Fraction, ...]
+    volts: tuple[Positive, ...]
+    hysteresis: tuple[NonNegative, ...]
+    hysteresis_span: Positive  # the change of SOC that takes it 63 % of the way across
+
+    def __post_init__(self) -> None:
+        if not len(self.soc) == len(self.volts) == len(self.hysteresis) >= 2:
+            raise ValueError("soc, volts and hysteresis need the same length, at least 2")
+        if (self.soc[0], self.soc[-1]) != (0, 1):
+            raise ValueError("soc must run from 0 to 1")
+        _require_rising(soc=self.soc, volts=self.volts)
+
+
+class Branch(Section, frozen=True):
+    """An RC pair."""
+
+    time_constant: Positive  # s
+    resistance: Table
+
+
+class Circuit(Section, frozen=True):
+    """Resistances in Ω, with a row per `temperature` and a column per `soc`."""
+
+    soc: tuple[Fraction, ...]
+    temperature: tuple[Annotated[float, Meta(ge=-60, le=100)], ...]
+    activation: NonNegative  # K; Arrhenius' Ea/R, for temperatures beyond the rows
+    r0: Table
+    branches: tuple[Branch, ...] = ()
+
+    def __post_init__(self) -> None:
+        _require_rising(soc=self.soc, temperature=self.temperature)
+        for table in (self.r0, *(branch.resistance for branch in self.branches)):
+            if [len(row) for row in table] != [len(self.soc)] * len(self.temperature):
+                raise ValueError("a resistance needs a row per temperature and a column per soc")
+
+
+class Health(Section, frozen=True):
+    """The two ends of resistance SOH."""
+
+    resistance_new: Positive | None = None  # Ω at 25 °C and half charge
+    end_of_life_ratio: Annotated[float, Meta(gt=1, le=100)] = 2.0  # to the new resistance
+
+
+class Profile(Section, frozen=True, kw_only=True):
+    version: Literal[1]
+    chemistry: Chemistry
+    source: str  # where the numbers come from
+    capacity_ah: Positive
+    series: Series = 1  # cells in the usual unit, such as the 6 of a 12 V block
+    limits: Limits
+    charge: Charge
+    ocv: Ocv
+    circuit: Circuit
+    health: Health = Health()
+
+    def scaled_to(self, capacity_ah: float) -> Self:
+        """The same cell in another size, as if that many were in parallel."""
+        ratio = self.capacity_ah / capacity_ah
+
+        def scale(table: Table) -> Table:
+            return tuple(tuple(ohms * ratio for ohms in row) for row in table)
+
+        branches = tuple(replace(b, resistance=scale(b.resistance)) for b in self.circuit.branches)
+        new = self.health.resistance_new
+        return replace(
+            self,
+            capacity_ah=capacity_ah,
+            circuit=replace(self.circuit, r0=scale(self.circuit.r0), branches=branches),
+            health=replace(self.health, resistance_new=new and new * ratio),
+        )
+
+
+def load_profile(name: str | Path, folder: Path = Path()) -> Profile:
+    """A built-in profile by name, or a file relative to `folder`. Raises `InputError`."""
+    if name in CHEMISTRIES:
+        return read_document(BUILT_IN / f"{name}.toml", Profile)
+    if not (folder / name).is_file():
+        raise InputError(f"profile {str(name)!r} is neither a file nor one of {_NAMES}")
+    return read_document(folder / name, Profile)
+
+
+_NAMES = ", ".join(CHEMISTRIES)
+
+
+def _require_rising(**columns: tuple[float, ...]) -> None:
+    for name, values in columns.items():
+        if not values or any(a >= b for a, b in itertools.pairwise(values)):
+            raise ValueError(f"{name} must rise from each value to the next")
