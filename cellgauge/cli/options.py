@@ -1,0 +1,155 @@
+"""The options that several commands share, and what they turn into.
+
+A command lists the ones it takes, as in `capacity: options.Capacity = None`, and hands them to
+`make_fleet` or `make_log_options`.
+"""
+
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import msgspec
+import typer
+
+from cellgauge.schemas.documents import convert, read_document
+from cellgauge.schemas.errors import InputError
+from cellgauge.schemas.fleet import AssetSettings, Fleet, FleetFile
+from cellgauge.schemas.profile import CHEMISTRIES
+
+if TYPE_CHECKING:
+    from cellgauge.pipeline.logs import LogOptions
+
+
+def _setting(flag: str, metavar: str, help: str, panel: str = "Battery") -> Any:
+    """An option that can also come from its CELLGAUGE_ variable."""
+    variable = "CELLGAUGE_" + flag.removeprefix("--").replace("-", "_").upper()
+    return typer.Option(
+        flag, metavar=metavar, help=help, envvar=variable, show_envvar=False, rich_help_panel=panel
+    )
+
+
+def _log_option(flag: str, metavar: str, help: str) -> Any:
+    return typer.Option(flag, metavar=metavar, help=help, rich_help_panel="Log")
+
+
+Profile = Annotated[
+    str | None, _setting("--profile", "NAME_OR_FILE", f"{', '.join(CHEMISTRIES)}, or a file.")
+]
+FleetPath = Annotated[
+    Path | None,
+    _setting("--fleet", "FILE", "Maps assets to profiles. Other options override its rules."),
+]
+Capacity = Annotated[
+    float | None, _setting("--capacity", "AH", "Rated capacity, if not the profile's.")
+]
+Series = Annotated[
+    int | None, _setting("--series", "N", "Cells in series, where there are no cell voltages.")
+]
+InitialSoc = Annotated[
+    float | None, _setting("--initial-soc", "X", "SOC at the first sample, 0 to 1, if known.")
+]
+Method = Annotated[str | None, _setting("--method", "NAME", "The SOC estimator: imm-ukf.")]
+CurrentSign = Annotated[
+    str | None,
+    _setting("--current-sign", "SIGN", "charge-positive (the default) or discharge-positive."),
+]
+Wavelet = Annotated[
+    str | None, _setting("--denoise-wavelet", "NAME", "A PyWavelets name.", "Denoising")
+]
+Levels = Annotated[
+    int | None, _setting("--denoise-levels", "N", "Levels of decomposition.", "Denoising")
+]
+WindowExponent = Annotated[
+    int | None, _setting("--denoise-n", "N", "A window holds 2^N samples.", "Denoising")
+]
+Alpha = Annotated[
+    float | None, _setting("--denoise-alpha", "X", "0 thresholds hard, 1 soft.", "Denoising")
+]
+
+Columns = Annotated[
+    list[str] | None,
+    _log_option(
+        "--column",
+        "ROLE=HEADER",
+        "Say what a column holds: current=Amps, or 'cell_voltages=V_*' with * for the number.",
+    ),
+]
+Asset = Annotated[
+    str | None, _log_option("--asset", "NAME", "For rows that name none; else the file's stem.")
+]
+Start = Annotated[
+    str | None, _log_option("--start", "TIME", "When test time is 0, as 2026-03-01T12:00:00Z.")
+]
+
+
+def make_fleet(
+    profile: str | None,
+    fleet: Path | None,
+    *,
+    capacity: float | None = None,
+    series: int | None = None,
+    initial_soc: float | None = None,
+    method: str | None = None,
+    current_sign: str | None = None,
+    wavelet: str | None = None,
+    levels: int | None = None,
+    n: int | None = None,
+    alpha: float | None = None,
+) -> Fleet:
+    """The fleet that the options describe; they override each rule. Raises `InputError`."""
+    if profile is not None and fleet is not None:
+        raise InputError("give --profile or --fleet, not both")
+    if fleet is not None:
+        rules, folder = read_document(fleet, FleetFile).assets, fleet.parent
+    elif profile is not None:
+        rules, folder = (AssetSettings(profile=profile),), Path()
+    else:
+        raise InputError(f"name the battery with --profile ({', '.join(CHEMISTRIES)}) or --fleet")
+
+    settings = {
+        "--capacity": ("capacity_ah", capacity),
+        "--series": ("series", series),
+        "--initial-soc": ("initial_soc", initial_soc),
+        "--method": ("method", method),
+        "--current-sign": ("current_sign", current_sign),
+        "--denoise-wavelet": ("denoise.wavelet", wavelet),
+        "--denoise-levels": ("denoise.levels", levels),
+        "--denoise-n": ("denoise.n", n),
+        "--denoise-alpha": ("denoise.alpha", alpha),
+    }
+    for flag, (key, value) in settings.items():
+        if value is not None:
+            rules = tuple(_override(rule, key, value, flag) for rule in rules)
+    return Fleet(rules, folder)
+
+
+def make_log_options(
+    columns: list[str] | None, asset: str | None = None, start: str | None = None
+) -> "LogOptions":
+    """Raises `InputError`."""
+    from cellgauge.pipeline.logs import LogOptions
+
+    roles: dict[str, str] = {}
+    for column in columns or []:
+        role, _, header = column.partition("=")
+        if not role or not header:
+            raise InputError(f"--column {column!r}: write ROLE=HEADER, as in current=Amps")
+        if roles.setdefault(role, header) != header:
+            raise InputError(f"--column names {role} twice")
+    try:
+        origin = datetime.fromisoformat(start) if start else None
+    except ValueError as error:
+        raise InputError(f"--start {start!r}: write it as 2026-03-01T12:00:00Z") from error
+    return LogOptions(columns=roles, asset=asset, start=origin)
+
+
+def _override(rule: AssetSettings, key: str, value: Any, flag: str) -> AssetSettings:
+    values = msgspec.to_builtins(rule)
+    section, _, name = key.rpartition(".")
+    (values[section] if section else values)[name] = value
+    try:
+        return convert(values, AssetSettings, f"{flag} {value}")
+    except InputError as error:
+        problem = str(error).partition(" - at `$")[0]  # the flag says where
+        hint = "; use charge-positive or discharge-positive" if name == "current_sign" else ""
+        raise InputError(problem + hint) from error
