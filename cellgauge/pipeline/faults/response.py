@@ -1,0 +1,157 @@
+"""How each cell's voltage follows its peers': coherence, and the gain that coherence ignores.
+
+The signals are the steps from one raw reading to the next. Differencing changes neither
+coherence nor gain, but keeps the large slow part of the voltage from leaking into every bin.
+"""
+
+from statistics import NormalDist
+from typing import Self
+
+import msgspec
+import numpy as np
+
+from cellgauge.pipeline.faults.ledger import Verdict
+from cellgauge.pipeline.faults.peers import middle, peer_median, scatter
+from cellgauge.pipeline.faults.spectra import Spectra
+from cellgauge.schemas.arrays import Array
+
+SEGMENTS = 16  # in a window, at least
+WINDOW_S = 300.0  # at least, so that fast telemetry does not multiply the tests
+FALSE_ALARM_RATE = 1e-4  # per cell and window
+CORRELATED_BINS = 2.0  # a Hann window makes about two bins count as one
+NOISE_RATIO = 2.0  # a healthy sensor may be this many times as noisy as its peers
+BEST_COHERENCE = 0.998  # above it, cells differ by their own dynamics and not by noise
+SPIKY_KURTOSIS = 7.0  # of the steps; Gaussian noise has 3, spikes in 3 % of the samples about 17
+GAIN_LIMIT = 0.3  # share above the peers; about twice the spread of a healthy string
+OUTLIER_STDS = 6.0  # of the scatter between cells
+STUCK_SWING_V = 0.02  # the peers must move this far: many steps of any BMS's resolution
+
+
+def chance_coherence(segments: float) -> float:
+    """What unrelated signals exceed at `FALSE_ALARM_RATE`, averaged over this many segments."""
+    return float(1 - FALSE_ALARM_RATE ** (1 / (segments - 1)))
+
+
+def sampling_margin(segments: Array, bins: int) -> Array:
+    """How far chance lowers the mean of atanh √coherence over `bins`, at `FALSE_ALARM_RATE`.
+
+    That transform is close to normal, with variance 1/(2(K − 1)) for K segments.
+    """
+    independent = max(bins / CORRELATED_BINS, 1)
+    return -NormalDist().inv_cdf(FALSE_ALARM_RATE) / np.sqrt(2 * (segments - 1) * independent)
+
+
+class Response(msgspec.Struct, eq=False):
+    """The open window. Arrays hold a value per cell."""
+
+    spectra: Spectra
+    last: Array  # V, the reading before the next block
+    steps: Array  # counted where the cell and its peers have one
+    moves: Array  # steps that were not zero
+    squares: Array  # Σ (own step − peers' step)²
+    fourths: Array
+    low: float = np.inf  # V, the range of the median cell
+    high: float = -np.inf
+    seconds: float = 0.0
+
+    @classmethod
+    def empty(cls, cells: int) -> Self:
+        last = np.full(cells, np.nan, np.float32)
+        return cls(Spectra.empty(cells), last, *np.zeros((4, cells)))
+
+    def add(self, volts: Array, median: Array, seconds: float, after_gap: bool) -> None:
+        """Take a block's samples × cells, and the median of each sample."""
+        own = np.diff(volts, axis=0, prepend=self.last[None])[int(after_gap) :]
+        self.last = volts[-1].copy()
+        peers = peer_median(own)
+        usable = ~np.isnan(peers)
+        # A row that no cell can use is left out, so that it does not spoil a segment for all.
+        rows = usable.any(axis=1)
+        self.spectra.add(own[rows], peers[rows])
+        squares = np.where(usable, own - peers, 0) ** 2
+        self.steps += usable.sum(axis=0)
+        self.moves += (usable & (own != 0)).sum(axis=0)
+        self.squares += squares.sum(axis=0)
+        self.fourths += (squares**2).sum(axis=0)
+        self.low = float(np.fmin.reduce(median, initial=self.low))
+        self.high = float(np.fmax.reduce(median, initial=self.high))
+        self.seconds += seconds
+
+    @property
+    def due(self) -> bool:
+        return self.seconds >= WINDOW_S and self.spectra.segments.max() >= SEGMENTS
+
+    def close(self) -> list[Verdict]:
+        """Judge the window and open the next."""
+        judged = self.spectra.segments >= SEGMENTS / 2
+        verdicts = [self._stuck(judged), *self._coherent(judged & (self.moves > 0))]
+        self.spectra.restart()
+        self.steps, self.moves, self.squares, self.fourths = np.zeros((4, len(self.last)))
+        self.low, self.high, self.seconds = np.inf, -np.inf, 0.0
+        return verdicts
+
+    def _stuck(self, judged: Array) -> Verdict:
+        swing, steps, moves = self.high - self.low, self.steps, self.moves
+        telling = swing >= STUCK_SWING_V and middle(moves) >= SEGMENTS
+        score = np.where(moves > 0, 0.0, np.where(judged & telling, np.inf, np.nan))
+        return Verdict(
+            "sensor_stuck",
+            score,
+            lambda i: (
+                f"The reading changed in {moves[i]:.0f} of {steps[i]:.0f} samples, while the "
+                f"median cell moved over {1e3 * swing:.0f} mV."
+            ),
+        )
+
+    def _coherent(self, judged: Array) -> list[Verdict]:
+        """Nothing, unless the load makes the typical cell more coherent than chance would."""
+        if not judged.any():
+            return []
+        spectra = self.spectra
+        coherence = np.where(judged, spectra.coherence(), np.nan)
+        excited = middle(coherence) > chance_coherence(np.median(spectra.segments[judged]))
+        if not excited.any():
+            return []
+        noise = self._noise(coherence[excited])
+        return [noise, self._gain(excited, noise.score <= 1)]
+
+    def _noise(self, coherence: Array) -> Verdict:
+        z = np.arctanh(np.sqrt(np.minimum(coherence, BEST_COHERENCE))).mean(axis=0)
+        usual = peer_median(z)
+        segments = np.maximum(self.spectra.segments, 2)
+        margin = np.log(NOISE_RATIO) + sampling_margin(segments, len(coherence))
+        margin = np.maximum(margin, OUTLIER_STDS * scatter(z))
+        kurtosis = self.fourths * self.steps / np.maximum(self.squares**2, 1e-30)
+        rms = np.sqrt(self.squares / np.maximum(self.steps, 1))
+
+        def evidence(i: int) -> str:
+            own, peers, limit = np.tanh([z[i], usual[i], max(usual[i] - margin[i], 0)]) ** 2
+            return (
+                f"Coherence with its peers is {own:.3f} over {segments[i]} segments (theirs "
+                f"{peers:.3f}, limit {limit:.3f}); its steps differ from theirs by "
+                f"{1e3 * rms[i]:.1f} mV rms, with kurtosis {kurtosis[i]:.1f}."
+            )
+
+        def kind(i: int) -> str:
+            return "sensor_spiking" if kurtosis[i] > SPIKY_KURTOSIS else "sensor_noisy"
+
+        return Verdict("coherence", (usual - z) / margin, evidence, kind)
+
+    def _gain(self, excited: Array, coherent: Array) -> Verdict:
+        """All cells carry one current, so the gain from the peers is a ratio of impedances."""
+        spectra = self.spectra
+        power = np.where(coherent, spectra.peers[excited].sum(axis=0), np.nan)
+        power[power == 0] = np.nan
+        gain = spectra.cross[excited].real.sum(axis=0) / power
+        unexplained = np.maximum(spectra.own[excited].sum(axis=0) / power - gain**2, 0)
+        std = np.sqrt(unexplained / (2 * np.maximum(spectra.segments - 1, 1)))
+        excess = gain - peer_median(gain)
+        limit = np.maximum(GAIN_LIMIT + 2 * std, OUTLIER_STDS * scatter(gain))
+        return Verdict(
+            "high_resistance",
+            excess / limit,
+            lambda i: (
+                f"Its voltage answers the load {1 + excess[i]:.2f} ± {std[i]:.2f} times as "
+                f"strongly as its peers' (limit {1 + limit[i]:.2f})."
+            ),
+        )

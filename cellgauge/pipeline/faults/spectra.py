@@ -1,0 +1,58 @@
+"""Welch's averaged spectra of each cell against its peers, gathered block by block."""
+
+from typing import Self
+
+import msgspec
+import numpy as np
+
+from cellgauge.schemas.arrays import Array
+
+SEGMENT = 16  # samples; short, so that slow telemetry and short trips still fill some
+# Hann-windowed DFT. The bins 0 and 1 are left out: a drift in SOC leaks into them.
+BINS = np.arange(2, SEGMENT // 2)
+_PHASE = 2 * np.pi * np.arange(SEGMENT) / SEGMENT
+_DFT = (0.5 - 0.5 * np.cos(_PHASE)) * np.exp(-1j * np.outer(BINS, _PHASE))
+_COS, _SIN = _DFT.real.astype(np.float32), _DFT.imag.astype(np.float32)
+
+
+class Spectra(msgspec.Struct, eq=False):
+    """Sums over segments that do not overlap, and so are independent. Spectra are bins × cells."""
+
+    waiting: Array  # (own, peers) × samples × cells that do not yet fill a segment
+    segments: Array  # per cell; one with a missing reading is left out
+    own: Array
+    peers: Array
+    cross: Array
+
+    @classmethod
+    def empty(cls, cells: int) -> Self:
+        shape = (len(BINS), cells)
+        waiting = np.empty((2, 0, cells), np.float32)
+        sums = np.zeros(shape), np.zeros(shape), np.zeros(shape, complex)
+        return cls(waiting, np.zeros(cells, np.int64), *sums)
+
+    def add(self, own: Array, peers: Array) -> None:
+        """Take the next samples × cells of the two signals."""
+        both = np.concatenate([self.waiting, np.stack([own, peers])], axis=1, dtype=np.float32)
+        whole = both.shape[1] // SEGMENT * SEGMENT
+        self.waiting = both[:, whole:].copy()
+        if not whole:
+            return
+        segments = both[:, :whole].reshape(2, -1, SEGMENT, both.shape[2])
+        complete = ~np.isnan(segments).any(axis=(0, 2))
+        segments = np.where(complete[:, None], segments, 0)
+        y, x = _COS @ segments + 1j * (_SIN @ segments)
+        self.segments += complete.sum(axis=0)
+        self.own += (y.real**2 + y.imag**2).sum(axis=0)
+        self.peers += (x.real**2 + x.imag**2).sum(axis=0)
+        self.cross += (x.conj() * y).sum(axis=0)
+
+    def restart(self) -> None:
+        """Begin a new average with the samples that are waiting."""
+        for total in (self.segments, self.own, self.peers, self.cross):
+            total[:] = 0
+
+    def coherence(self) -> Array:
+        """|Sxy|² / (Sxx·Syy), and 0 where either signal never moved."""
+        power = self.own * self.peers
+        return np.abs(self.cross) ** 2 / np.where(power > 0, power, np.inf)

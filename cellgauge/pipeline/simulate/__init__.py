@@ -1,0 +1,23 @@
+"""A seeded fleet of strings, with faults to inject and the truth beside the readings.
+
+```python
+strings = build_fleet("lfp", count=4, cells=16, faults=["1:high_resistance,cell=3,start=600"])
+for samples, truth in simulate(strings, duration_s=3600, seed=1):
+    ...
+```
+"""
+
+from cellgauge.pipeline.simulate.fleet import build_fleet
+from cellgauge.pipeline.simulate.scenario import Fault, Sensors, SimulatedString, Spread
+from cellgauge.pipeline.simulate.stream import Chunk, Truth, simulate
+
+__all__ = [
+    "Chunk",
+    "Fault",
+    "Sensors",
+    "SimulatedString",
+    "Spread",
+    "Truth",
+    "build_fleet",
+    "simulate",
+]

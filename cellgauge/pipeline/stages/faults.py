@@ -1,0 +1,95 @@
+"""The fault stage: finds the cells and sensors that do not behave like their peers."""
+
+from collections.abc import Iterator
+
+import msgspec
+import numpy as np
+
+from cellgauge.pipeline.faults.ledger import Ledger, Verdict
+from cellgauge.pipeline.faults.levels import Gauge, Levels
+from cellgauge.pipeline.faults.peers import MIN_PEERS, middle
+from cellgauge.pipeline.faults.polarity import Polarity
+from cellgauge.pipeline.faults.response import Response
+from cellgauge.pipeline.stage import BlockStage, BlockState
+from cellgauge.schemas.arrays import Array
+from cellgauge.schemas.block import Block
+from cellgauge.schemas.fleet import Battery
+from cellgauge.schemas.results import Output
+
+PLAUSIBLE_VOLTAGE = (0.25, 1.5)  # times the lower and the upper limit; beyond is a failed reading
+PLAUSIBLE_CELSIUS = (-60.0, 200.0)
+EXPLAIN_OFFSET = ("sensor_stuck", "coherence", "high_resistance")
+"""A cell with an alert from one of these checks is off its peers for that reason."""
+
+
+class FaultState(BlockState, kw_only=True, eq=False):
+    widths: tuple[int, int] = (0, 0)  # cell voltages and cell temperatures
+    ledger: Ledger = msgspec.field(default_factory=Ledger)
+    polarity: Polarity = msgspec.field(default_factory=Polarity)
+    levels: Levels | None = None
+    response: Response | None = None
+
+
+class FaultStage(BlockStage[FaultState]):
+    """Raises and clears alerts, from the raw signals. Passes no blocks on."""
+
+    name = "faults"
+    state_type = FaultState
+
+    def __init__(self, battery: Battery) -> None:
+        super().__init__(battery)
+        self._gauge = Gauge(self.profile)
+        limits, (low, high) = self.profile.limits, PLAUSIBLE_VOLTAGE
+        self._plausible = low * limits.voltage_min, high * limits.voltage_max
+
+    def step(self, state: FaultState, item: Block) -> tuple[FaultState, Output]:
+        # A preview could raise an alert that the final block never clears.
+        return (state, Output()) if item.provisional else super().step(state, item)
+
+    def advance(self, state: FaultState, block: Block) -> Output:
+        output, now = Output(), float(block.samples.time[-1])
+        cells, sensors, _ = block.samples.widths
+        if (cells, sensors) != state.widths:
+            reason = (
+                f"The asset now reports {cells} cell voltages and {sensors} temperatures, not "
+                f"{state.widths[0]} and {state.widths[1]}; the checks start again."
+            )
+            output.alerts += state.ledger.close(block.asset, now, reason)
+            state.widths = cells, sensors
+            state.levels = state.response = None
+        for verdict in self._judge(state, block):
+            output.alerts += state.ledger.enter(verdict, block.asset, now)
+        return output
+
+    def _judge(self, state: FaultState, block: Block) -> Iterator[Verdict]:
+        """Give the block to each check, and yield the verdicts on the windows that it completes."""
+        samples, (cells, sensors) = block.samples, state.widths
+        volts = _within(samples.cell_voltages, *self._plausible)
+        median = middle(volts)
+        step = block.step.copy()
+        if block.after_gap:
+            step[0] = 0
+        seconds = float(step.sum())
+
+        c_rate = samples.current / self.profile.capacity_ah
+        state.polarity.add(c_rate, median, seconds, block.after_gap)
+        if state.polarity.due:
+            yield from state.polarity.close()
+
+        if cells > MIN_PEERS:
+            response = state.response = state.response or Response.empty(cells)
+            response.add(volts, median, seconds, block.after_gap)
+            if response.due:
+                yield from response.close()
+
+        if cells > 1 or sensors > MIN_PEERS:
+            levels = state.levels = state.levels or Levels.empty(cells, sensors)
+            heat = _within(samples.cell_temperatures, *PLAUSIBLE_CELSIUS)
+            levels.add(volts, median, heat, samples.current, step, self._gauge)
+            if levels.due:
+                raised = [state.ledger.raised(check, cells) for check in EXPLAIN_OFFSET]
+                yield from levels.close(samples.time[-1], self._gauge, np.any(raised, axis=0))
+
+
+def _within(readings: Array, low: float, high: float) -> Array:
+    return np.where((readings >= low) & (readings <= high), readings, np.nan)
