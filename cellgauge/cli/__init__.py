@@ -8,9 +8,12 @@ import typer
 
 import cellgauge
 from cellgauge.cli.output import printable
+from cellgauge.cli.run import run
 from cellgauge.schemas.errors import CellgaugeError, InputError
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
+for command in (run,):
+    app.command()(command)
 
 
 @app.callback(invoke_without_command=True)

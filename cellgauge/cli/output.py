@@ -1,6 +1,20 @@
-"""What the commands print: errors, progress and the summary of a run."""
+"""What the commands print: progress, and the summary of a run."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 from rich.console import Console
+from rich.padding import Padding
+from rich.table import Table
+from rich.text import Text
+
+if TYPE_CHECKING:
+    from cellgauge.pipeline.summary import Summary
+
+MOST_LINES = 8  # of assets, and of alerts; the report has the rest
+SEVERITY_STYLES = {"critical": "bold red", "warning": "yellow", "info": "blue"}
 
 
 def console(stderr: bool = False) -> Console:
@@ -11,3 +25,71 @@ def console(stderr: bool = False) -> Console:
 def printable(text: str) -> str:
     """One line, with control characters spelt out so that the terminal does not act on them."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+@contextmanager
+def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
+    """Show a bar on a terminal's stderr. Gives the function that takes the share done."""
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+    stderr = console(stderr=True)
+    text = TextColumn("{task.description}", markup=False)
+    columns = text, BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
+    with Progress(
+        *columns,
+        console=stderr,
+        transient=True,
+        refresh_per_second=4,
+        disable=not stderr.is_terminal,
+    ) as bar:
+        task = bar.add_task(printable(label), total=1.0)
+
+        def advance(done: float) -> None:
+            bar.update(task, completed=min(done, 0.99))  # the files are still to be written
+
+        yield advance
+
+
+def print_summary(summary: "Summary", folder: Path) -> None:
+    """What was used, where each asset stands, what needs attention, and where to look next."""
+    out = console()
+    out.print(f"Used {summary.rows_accepted:,} of {summary.rows_read:,} rows.", style="bold")
+    for reason, rows in summary.rows_rejected.items():
+        example = printable(summary.rejection_examples[reason])
+        out.print(f"  {rows:,} rejected as {reason}: {example}", style="yellow", soft_wrap=True)
+    out.print(Padding(_assets(summary), (1, 0), expand=False))
+
+    alerts = summary.open_alerts
+    out.print(f"Alerts: {summary.alerts_raised:,} raised, {len(alerts):,} open.", style="bold")
+    for alert in alerts[:MOST_LINES]:
+        place = alert.asset if alert.cell is None else f"{alert.asset} cell {alert.cell}"
+        severity = (f"  {alert.severity:<9}", SEVERITY_STYLES[alert.severity])
+        story = printable(f"{place}, {alert.kind}: {alert.evidence}")
+        out.print(Text.assemble(severity, story), soft_wrap=True)
+    if len(alerts) > MOST_LINES:
+        out.print(f"  and {len(alerts) - MOST_LINES:,} more")
+    out.print(f"\nReport: {printable(str(folder / 'report.html'))}", soft_wrap=True)
+
+
+def _assets(summary: "Summary") -> Table:
+    table = Table(box=None, pad_edge=False)
+    table.add_column("Asset", overflow="fold")
+    for heading in ("Last SOC ± 2σ", "SOH (resistance)", "SOH (capacity)"):
+        table.add_column(heading, justify="right", no_wrap=True)
+    flagged = {alert.asset for alert in summary.open_alerts}
+    for asset in sorted(summary.assets, key=lambda a: a.asset not in flagged)[:MOST_LINES]:
+        table.add_row(
+            Text(printable(asset.asset)),
+            _percent(asset.soc, asset.soc_std),
+            _percent(asset.soh_resistance, asset.soh_resistance_std),
+            _percent(asset.soh_capacity),
+        )
+    if len(summary.assets) > MOST_LINES:
+        table.add_row(f"and {len(summary.assets) - MOST_LINES:,} more")
+    return table
+
+
+def _percent(value: float | None, std: float | None = None) -> str:
+    if value is None:
+        return "not known"
+    return f"{100 * value:.1f}" + ("" if std is None else f" ± {200 * std:.1f}") + " %"

@@ -105,7 +105,7 @@ class _Log:
             return samples
         if len(self._widths) == 1 and not self._has_lists:
             return samples
-        widths = zip(MATRICES, self._widths[samples.asset], strict=True)
+        widths = zip(MATRICES, self._widths.get(samples.asset, samples.widths), strict=True)
         return replace(samples, **{n: _resized(getattr(samples, n), w) for n, w in widths})
 
     @cached_property

@@ -1,0 +1,84 @@
+"""`cellgauge run`: the whole chain on log files, with no server."""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from cellgauge.cli import options
+from cellgauge.cli.output import print_summary, progress_bar
+from cellgauge.schemas.errors import InputError
+
+if TYPE_CHECKING:
+    from cellgauge.pipeline.logs import LogOptions
+    from cellgauge.schemas.samples import Samples
+
+
+def run(
+    logs: Annotated[
+        list[Path],
+        typer.Argument(metavar="LOG...", help="CSV, Parquet, JSON Lines or xlsx, oldest first."),
+    ],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where the results go.")],
+    csv: Annotated[bool, typer.Option("--csv", help="Write the tables as CSV too.")] = False,
+    profile: options.Profile = None,
+    fleet: options.FleetPath = None,
+    capacity: options.Capacity = None,
+    series: options.Series = None,
+    initial_soc: options.InitialSoc = None,
+    method: options.Method = None,
+    current_sign: options.CurrentSign = None,
+    columns: options.Columns = None,
+    asset: options.Asset = None,
+    start: options.Start = None,
+    wavelet: options.Wavelet = None,
+    levels: options.Levels = None,
+    n: options.WindowExponent = None,
+    alpha: options.Alpha = None,
+) -> None:
+    """Estimate charge, health and faults from log files, and write tables and a report."""
+    from cellgauge.pipeline.logs import check_log
+    from cellgauge.pipeline.result_files import file_names
+
+    batteries = options.make_fleet(
+        profile,
+        fleet,
+        capacity=capacity,
+        series=series,
+        initial_soc=initial_soc,
+        method=method,
+        current_sign=current_sign,
+        wavelet=wavelet,
+        levels=levels,
+        n=n,
+        alpha=alpha,
+    )
+    log_options = options.make_log_options(columns, asset, start)
+    results = {(out / name).resolve() for name in file_names(csv)}
+    for log in logs:  # before the work starts, so that a bad last file does not waste it
+        check_log(log, log_options)
+        if log.resolve() in results:
+            raise InputError(f"{log}: the results would overwrite this log; choose another --out")
+
+    with progress_bar("Estimating") as advance:
+        from cellgauge.pipeline.run import run as run_chain
+
+        summary = run_chain(_read_all(logs, log_options, advance), batteries, out, csv=csv)
+    print_summary(summary, out)
+
+
+def _read_all(
+    logs: list[Path], log_options: "LogOptions", advance: Callable[[float], None]
+) -> Iterator["Samples"]:
+    from cellgauge.pipeline.logs import read_log
+
+    sizes = [log.stat().st_size for log in logs]
+    total, before = sum(sizes), 0
+    for log, size in zip(logs, sizes, strict=True):
+
+        def report(done: float, before: int = before, size: int = size) -> None:
+            advance((before + done * size) / total)
+
+        yield from read_log(log, log_options, report)
+        before += size

@@ -1,0 +1,128 @@
+"""Laying the report out: what needs attention, then the fleet, then each asset."""
+
+from collections import defaultdict
+from datetime import datetime
+from importlib.resources import files
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jinja2
+import msgspec
+import polars as pl
+
+from cellgauge.pipeline.report.series import BAND_STDS, Series, thinned
+from cellgauge.pipeline.summary import SEVERITIES, AssetSummary, OpenAlert, Summary
+from cellgauge.pipeline.tables import REGIME_NAMES
+from cellgauge.schemas.fleet import Fleet
+
+# The page stays quick; the result files hold everything.
+MOST_ASSETS = 200
+MOST_OPEN_ALERTS = 200
+MOST_EVENTS = 30  # per asset
+
+
+class Card(NamedTuple):
+    """All that the page shows of one asset."""
+
+    summary: AssetSummary
+    severity: str | None  # of its worst open alert
+    open_alerts: list[OpenAlert]
+    events: list[dict[str, Any]]  # the latest first
+    event_count: int
+    reasons: dict[str, Any]  # why health figures are missing
+    series: Series
+
+
+def write_report(
+    path: Path,
+    summary: Summary,
+    tables: dict[str, pl.LazyFrame],
+    fleet: Fleet,
+    truth: pl.DataFrame | None = None,
+) -> None:
+    """Write the page for a run that has accepted at least one row."""
+    cards = _cards(summary, tables, fleet, truth)
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, "templates"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"when": _when, "words": _words, "grouped": "{:,}".format}
+    # Through msgspec NaN becomes null; `tojson` then escapes what could end a script.
+    environment.policies["json.dumps_function"] = lambda v, **_: msgspec.json.encode(v).decode()
+    page = environment.get_template("report.html").render(
+        summary=summary,
+        cards=cards,
+        open_alerts=summary.open_alerts[:MOST_OPEN_ALERTS],
+        cleared=_cleared(tables["alerts"]),
+        anchors={card.summary.asset: number for number, card in enumerate(cards)},
+        first_time=min(asset.first_time for asset in summary.assets),
+        last_time=max(asset.last_time for asset in summary.assets),
+        band_stds=BAND_STDS,
+        regimes=[_words(name) for name in REGIME_NAMES],
+        plotly=(files("plotly") / "package_data" / "plotly.min.js").read_text(encoding="utf-8"),
+    )
+    path.write_text(page, encoding="utf-8")
+
+
+def _cards(
+    summary: Summary, tables: dict[str, pl.LazyFrame], fleet: Fleet, truth: pl.DataFrame | None
+) -> list[Card]:
+    open_alerts = defaultdict(list)
+    for alert in summary.open_alerts:
+        open_alerts[alert.asset].append(alert)
+
+    def worst_first(asset: AssetSummary) -> list[int]:
+        severities = [alert.severity for alert in open_alerts[asset.asset]]
+        return [-severities.count(severity) for severity in SEVERITIES]
+
+    assets = sorted(summary.assets, key=worst_first)[:MOST_ASSETS]
+    series = thinned(assets, tables, fleet, truth)
+    events = tables["alerts"].collect().partition_by("asset", as_dict=True)
+    reasons = (
+        tables["health"]
+        .group_by("asset")
+        .agg(pl.col("resistance_reason", "capacity_reason").last())
+        .collect(engine="streaming")
+        .rows_by_key("asset", named=True, unique=True)
+    )
+    cards = []
+    for asset in assets:
+        name, alerts = asset.asset, open_alerts[asset.asset]
+        history = events.get((name,), pl.DataFrame())
+        cards.append(
+            Card(
+                summary=asset,
+                severity=alerts[0].severity if alerts else None,
+                open_alerts=alerts,
+                events=history.tail(MOST_EVENTS).to_dicts()[::-1],
+                event_count=history.height,
+                reasons=reasons.get(name, {}),
+                series=series[name],
+            )
+        )
+    return cards
+
+
+def _cleared(alerts: pl.LazyFrame) -> list[dict[str, Any]]:
+    """Conditions that came and went, by kind: a log's past matters as well as its end."""
+    return (
+        alerts.filter(state="cleared")
+        .group_by("kind")
+        .agg(times=pl.len(), assets=pl.col("asset").n_unique())
+        .sort("times", "kind", descending=[True, False])
+        .collect()
+        .to_dicts()
+    )
+
+
+def _when(time: datetime) -> str:
+    return f"{time:%Y-%m-%d %H:%M}"
+
+
+def _words(name: str) -> str:
+    words = (w.upper() if w in ("cc", "cv", "soc", "soh", "bms") else w for w in name.split("_"))
+    text = " ".join(words)
+    return text[:1].upper() + text[1:]

@@ -1,0 +1,117 @@
+"""What a run found, in brief. Stored as summary.json."""
+
+from collections import Counter
+from datetime import datetime
+from typing import get_args
+
+import msgspec
+import polars as pl
+
+import cellgauge
+from cellgauge.schemas.fleet import Fleet
+from cellgauge.schemas.results import Severity
+
+SEVERITIES: tuple[Severity, ...] = get_args(Severity)[::-1]  # worst first
+
+
+class AssetSummary(msgspec.Struct, kw_only=True):
+    """An asset at its last sample. Each SOH is the latest that is known, or None."""
+
+    asset: str
+    profile: str
+    rows: int
+    first_time: datetime
+    last_time: datetime
+    soc: float | None
+    soc_std: float | None
+    soh_resistance: float | None = None
+    soh_resistance_std: float | None = None
+    soh_capacity: float | None = None
+
+
+class OpenAlert(msgspec.Struct):
+    """A condition that was raised and has not cleared."""
+
+    asset: str
+    time: datetime
+    cell: int | None
+    kind: str
+    severity: Severity
+    evidence: str
+
+
+class Summary(msgspec.Struct, kw_only=True):
+    """`rows_read` is `rows_accepted` plus the sum of `rows_rejected`."""
+
+    version: int = 1
+    cellgauge: str = cellgauge.__version__
+    rows_read: int
+    rows_accepted: int
+    rows_rejected: dict[str, int]  # by reason
+    rejection_examples: dict[str, str]  # by reason, what was said of the first such rows
+    alerts_raised: int
+    open_alerts: list[OpenAlert]  # worst first
+    assets: list[AssetSummary]  # by name
+    files: list[str]
+
+
+class Tally:
+    """Counts rows on their way through a run."""
+
+    def __init__(self) -> None:
+        self.read = 0
+        self.accepted = 0
+        self.rejected: Counter[str] = Counter()
+        self.examples: dict[str, str] = {}
+
+    def reject(self, reason: str, detail: str, rows: int) -> None:
+        self.rejected[reason] += rows
+        self.examples.setdefault(reason, detail)
+
+
+def summarise(
+    tally: Tally, tables: dict[str, pl.LazyFrame], fleet: Fleet, files: list[str]
+) -> Summary:
+    alerts = tables["alerts"].collect()
+    return Summary(
+        rows_read=tally.read,
+        rows_accepted=tally.accepted,
+        rows_rejected=dict(tally.rejected.most_common()),
+        rejection_examples=tally.examples,
+        alerts_raised=alerts.filter(state="raised").height,
+        open_alerts=_open_alerts(alerts),
+        assets=_assets(tables, fleet),
+        files=files,
+    )
+
+
+def _open_alerts(alerts: pl.DataFrame) -> list[OpenAlert]:
+    latest = alerts.unique(["asset", "cell", "kind"], keep="last", maintain_order=True)
+    rows = latest.filter(state="raised").select(OpenAlert.__struct_fields__).iter_rows()
+    return sorted((OpenAlert(*row) for row in rows), key=lambda a: SEVERITIES.index(a.severity))
+
+
+def _assets(tables: dict[str, pl.LazyFrame], fleet: Fleet) -> list[AssetSummary]:
+    def latest(*columns: str) -> pl.LazyFrame:
+        known = tables["health"].drop_nulls(columns[0])
+        return known.group_by("asset").agg(pl.col(columns).last())
+
+    time = pl.col("time")
+    rows = (
+        tables["soc"]
+        .group_by("asset")
+        .agg(
+            pl.col("soc", "soc_std").last(),
+            rows=pl.len(),
+            first_time=time.min(),
+            last_time=time.max(),
+        )
+        .join(latest("soh_resistance", "soh_resistance_std"), on="asset", how="left")
+        .join(latest("soh_capacity"), on="asset", how="left")
+        .sort("asset")
+        .collect(engine="streaming")
+    )
+    return [
+        AssetSummary(profile=fleet.battery(row["asset"]).settings.profile, **row)
+        for row in rows.iter_rows(named=True)
+    ]
