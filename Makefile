@@ -1,0 +1,43 @@
+# Each target sets up .venv itself. Choose the interpreter with `make PYTHON=python3.12 ...`.
+NEW_ENOUGH := import sys; sys.exit(sys.version_info < (3, 11))
+PYTHON ?= $(shell for p in python3 python3.13 python3.12 python3.11 python; do \
+	$$p -c '$(NEW_ENOUGH)' 2>/dev/null && echo $$p && break; done)
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+
+.PHONY: help demo test lint stack
+
+help:
+	@echo "make demo    simulate a fleet, estimate its state and write a report"
+	@echo "make test    run the tests; ARGS='-k logs' goes to pytest"
+	@echo "make lint    run ruff and mypy"
+	@echo "make stack   start Kafka, InfluxDB and a worker on this machine, and feed them"
+
+demo: $(VENV)/.installed
+	$(BIN)/cellgauge demo $(ARGS)
+
+test: $(VENV)/.installed-test
+	$(BIN)/python -m pytest $(ARGS)
+
+lint: $(VENV)/.installed-test
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+
+stack: $(VENV)/.installed
+	$(BIN)/python -m deploy.stack $(ARGS)
+
+$(BIN)/pip:
+	@$(or $(PYTHON),false) -c '$(NEW_ENOUGH)' || { echo "cellgauge needs Python 3.11 or later" >&2; exit 1; }
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing cellgauge into $(VENV)"
+	@$(INSTALL) -e .
+	@touch $@
+
+$(VENV)/.installed-test: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing cellgauge and its test tools into $(VENV)"
+	@$(INSTALL) -e '.[test]'
+	@touch $(VENV)/.installed $@
