@@ -7,6 +7,7 @@ from typing import ClassVar, Generic, TypeVar
 
 import msgspec
 
+from cellgauge.schemas import codec
 from cellgauge.schemas.block import Block
 from cellgauge.schemas.fleet import Battery
 from cellgauge.schemas.results import Output
@@ -16,6 +17,7 @@ class BlockState(msgspec.Struct, kw_only=True, eq=False):
     """The part of its state that a stage downstream of the first one has in common."""
 
     seen_until: float = -math.inf  # event time of the last sample applied
+    scratch: bytes | None = None  # the copy being previewed on, between the blocks of one flush
 
 
 State = TypeVar("State", bound=msgspec.Struct)
@@ -54,7 +56,8 @@ class BlockStage(Stage[Tracked, Block]):
         if len(item) and item.samples.time[0] <= state.seen_until:
             return state, Output()
         if item.provisional:
-            return state, self.preview(copy.deepcopy(state), item)
+            return state, self._step_provisional(state, item)
+        state.scratch = None
         output = self.advance(state, item)
         state.seen_until = float(item.samples.time[-1])
         return state, output
@@ -64,5 +67,26 @@ class BlockStage(Stage[Tracked, Block]):
         """Apply a block that has samples, changing `state` in place."""
 
     def preview(self, scratch: Tracked, block: Block) -> Output:
-        """What can be said if nothing follows this provisional block."""
+        """What can be said if nothing follows this block, the last of a flush."""
         return self.advance(scratch, block) if len(block) else Output(blocks=[block])
+
+    def _step_provisional(self, state: Tracked, block: Block) -> Output:
+        """The blocks of one flush build on each other, on one copy of the state."""
+        part, parts = block.flush_part
+        if part == 1:
+            state.scratch = None
+            scratch = copy.deepcopy(state)
+        elif state.scratch is None:
+            return Output()
+        else:
+            scratch = codec.decode(state.scratch, type(state))
+            if block.samples.time[0] <= scratch.seen_until:
+                return Output()
+        if part == parts:
+            state.scratch = None
+            return self.preview(scratch, block)
+        output = self.advance(scratch, block)
+        output.alerts = []  # the final block would raise them a second time
+        scratch.seen_until = float(block.samples.time[-1])
+        state.scratch = codec.encode(scratch)
+        return output

@@ -49,6 +49,7 @@ class Block(msgspec.Struct, eq=False):
 
     A provisional block previews the open window of an asset that has fallen silent, and may be
     empty. Its samples come again in a final block, so it leaves no trace in any stage's state.
+    One flush gives several if the samples held do not fit one window.
     """
 
     samples: Samples
@@ -59,6 +60,7 @@ class Block(msgspec.Struct, eq=False):
     denoised: Denoised | None = None  # from the denoise stage, until the SOC stage has used it
     regime: Array | None = None  # a uint8 `Regime` per sample, from the regime stage on
     estimates: CellEstimates | None = None  # from the SOC stage on
+    flush_part: tuple[int, int] = (1, 1)  # a provisional block is the k-th of its flush's n
 
     @property
     def asset(self) -> str:

@@ -1,0 +1,129 @@
+"""Cuts samples in time order into windows: when one is full, at a gap, and at each period."""
+
+import math
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+from numba import njit
+
+from cellgauge.schemas.arrays import Array
+from cellgauge.schemas.block import PERIOD_S, Block
+from cellgauge.schemas.fleet import Battery
+from cellgauge.schemas.samples import Samples
+
+BLOCK_BYTES = 900_000  # leaves room under Kafka's default limit of 1 MB
+
+RECENT_STEPS = 16  # the sampling is learned from these
+GAP_STEPS = 5.0  # a gap is this many times longer than their upper quartile
+GAP_MIN_S = 10.0  # at 1 C, a shorter silence hides under 0.3 points of SOC
+GAP_MAX_S = 3700.0  # hourly logging, with jitter, is the slowest that is learned
+SLOW_LOG_S = 930.0  # loggers slow down to a quarter of an hour while nothing happens
+IDLE_C_RATE = 0.02  # nothing happens if the current is below this at both ends of a step
+IDLE_VOLTAGE = 0.01  # and the voltage moved by less than this share
+SAME_STEP = 0.05  # two steps in a row that agree to this share are a new sampling rate
+
+
+class Pace(msgspec.Struct, eq=False):
+    """The last sample before the open window, and the steps that led to it."""
+
+    time: float = -math.inf
+    current: float = 0.0
+    voltage: float = 0.0
+    steps: Array = msgspec.field(default_factory=lambda: np.zeros(RECENT_STEPS))  # 0: none yet
+
+
+class Rules(NamedTuple):
+    rows: int
+    gap_s: float  # 0 to learn it
+    idle_current: float
+
+
+class Cutter:
+    def __init__(self, battery: Battery) -> None:
+        self._rows = 2**battery.settings.denoise.n
+        self._gap_s = float(battery.settings.gap_s or 0.0)
+        self._idle_current = IDLE_C_RATE * battery.profile.capacity_ah
+
+    def cut(self, pace: Pace, held: Samples, series: int, horizon: float) -> list[Block]:
+        """The windows that no sample from `horizon` on can change. Moves `pace` past them."""
+        rules = Rules(min(self._rows, _rows_that_fit(held)), self._gap_s, self._idle_current)
+        before = pace.time, pace.current, pace.voltage
+        ends, steps, gaps, pace.steps = _cut(
+            held.time, held.current, held.voltage, before, pace.steps, horizon, rules
+        )
+        blocks, start = [], 0
+        for end in ends:
+            blocks.append(Block(held[start:end], steps[start:end], series, bool(gaps[start])))
+            start = end
+        if blocks:
+            pace.time = float(held.time[start - 1])
+            pace.current = float(held.current[start - 1])
+            pace.voltage = float(held.voltage[start - 1])
+        return blocks
+
+
+def _rows_that_fit(samples: Samples) -> int:
+    """The largest power of two that keeps a block, with all that stages add, in `BLOCK_BYTES`."""
+    cells, temperatures, branches = samples.widths
+    row = 8 * 9 + 4 * (2 * cells + temperatures + branches)  # cell voltages: raw and denoised
+    estimates = 8 * 8 * cells
+    return 1 << ((BLOCK_BYTES - estimates) // row).bit_length() - 1
+
+
+@njit(cache=True)
+def _cut(
+    time: Array,
+    current: Array,
+    voltage: Array,
+    before: tuple[float, float, float],
+    recent: Array,
+    horizon: float,
+    rules: Rules,
+) -> tuple[list[int], Array, Array, Array]:
+    """Where windows end, each row's step and gap flag, and the recent steps at the last end."""
+    steps, gaps = np.zeros(len(time)), np.zeros(len(time), np.bool_)
+    recent, recent_at_end = recent.copy(), recent.copy()
+    last_time, last_current, last_voltage = before
+    ends, start = [0][:0], 0
+    for row in range(np.searchsorted(time, horizon)):
+        if last_time > -np.inf:
+            steps[row] = np.rint((time[row] - last_time) * 1e6) / 1e6
+            idle = (
+                max(abs(current[row]), abs(last_current)) < rules.idle_current
+                and abs(voltage[row] - last_voltage) < IDLE_VOLTAGE * last_voltage
+            )
+            gaps[row] = _is_gap(steps[row], recent, idle, rules.gap_s)
+            if gaps[row] and row > start:
+                ends.append(row)
+                start, recent_at_end = row, recent.copy()
+            _remember(recent, steps[row])
+        last_time, last_current, last_voltage = time[row], current[row], voltage[row]
+        earliest_next = min(time[row + 1], horizon) if row + 1 < len(time) else horizon
+        period_end = (time[row] // PERIOD_S + 1) * PERIOD_S
+        if row + 1 - start == rules.rows or earliest_next >= period_end:
+            ends.append(row + 1)
+            start, recent_at_end = row + 1, recent.copy()
+    return ends, steps, gaps, recent_at_end
+
+
+@njit(cache=True)
+def _is_gap(step: float, recent: Array, idle: bool, stated_s: float) -> bool:
+    if stated_s:
+        return step > stated_s
+    if step <= GAP_MIN_S or step > GAP_MAX_S:
+        return step > GAP_MAX_S
+    known = np.count_nonzero(recent)
+    if step <= SLOW_LOG_S and (idle or not known):
+        return False
+    if abs(step - recent[-1]) <= SAME_STEP * step:
+        return False
+    return bool(np.count_nonzero(GAP_STEPS * recent >= step) <= known // 4)
+
+
+@njit(cache=True)
+def _remember(recent: Array, step: float) -> None:
+    if step <= GAP_MAX_S:
+        for place in range(len(recent) - 1):
+            recent[place] = recent[place + 1]
+        recent[-1] = step

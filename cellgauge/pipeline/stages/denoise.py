@@ -1,0 +1,149 @@
+"""The first stage: from rows as they arrive to clean, ordered, denoised blocks."""
+
+import copy
+import math
+
+import msgspec
+import numpy as np
+
+from cellgauge.pipeline.intake import ordering
+from cellgauge.pipeline.intake.cleaning import MAX_COLUMNS, USABLE, Cleaner, widen
+from cellgauge.pipeline.intake.limits import Alarms, Watch
+from cellgauge.pipeline.intake.ordering import Clock
+from cellgauge.pipeline.intake.windows import Cutter, Pace
+from cellgauge.pipeline.stage import Stage
+from cellgauge.pipeline.wavelets import Denoiser, History
+from cellgauge.schemas.arrays import Array
+from cellgauge.schemas.block import Block
+from cellgauge.schemas.fleet import Battery
+from cellgauge.schemas.results import Output, Rejected
+from cellgauge.schemas.samples import Samples
+
+
+class DenoiseState(msgspec.Struct, eq=False):
+    widths: tuple[int, ...] = (0, 0, 0)  # of the rows as they arrive
+    series: int = 0  # 0 until known
+    waiting: Samples | None = None  # as they arrived: rows whose time is not yet believed
+    held: Samples | None = None  # clean and in order: the open window, then the reorder buffer
+    clock: Clock = msgspec.field(default_factory=Clock)
+    pace: Pace = msgspec.field(default_factory=Pace)
+    history: History = msgspec.field(default_factory=History)
+    alarms: Alarms = msgspec.field(default_factory=Alarms)
+
+
+class DenoiseStage(Stage[DenoiseState, Samples]):
+    """Puts every row into exactly one final block or one `Rejected`, and watches the limits."""
+
+    name = "denoise"
+    state_type = DenoiseState
+
+    def __init__(self, battery: Battery) -> None:
+        super().__init__(battery)
+        self._denoiser = Denoiser(self.settings.denoise)
+        self._cleaner = Cleaner(battery)
+        self._cutter = Cutter(battery)
+        self._watch = Watch(self.profile.limits)
+        self._lateness_s = float(self.settings.lateness_s)
+        self._time_faults = {
+            ordering.DUPLICATE: ("duplicate", "an earlier row has the same time"),
+            ordering.LATE: (
+                "late",
+                f"the time lies more than lateness_s = {self._lateness_s:g} s behind the newest",
+            ),
+            ordering.AHEAD: ("time_ahead", "the time leaps ahead, and no later row follows it"),
+        }
+
+    def step(self, state: DenoiseState, item: Samples) -> tuple[DenoiseState, Output]:
+        """Take any number of one asset's rows, in order of arrival."""
+        output = Output()
+        if not len(item):
+            return state, output
+        if max(item.widths) > MAX_COLUMNS:
+            detail = f"a row has {max(item.widths)} sensors of one kind; the limit is {MAX_COLUMNS}"
+            return state, Output(rejected=[Rejected("too_many_cells", detail, item)])
+
+        raw = widen(item, state.widths)
+        clean, verdicts, series = self._cleaner.clean(raw, state.series)
+        if verdicts.any():
+            output.rejected += self._cleaner.rejections(item, verdicts)
+            raw, clean = raw[verdicts == USABLE], clean[verdicts == USABLE]
+        if not len(raw):
+            state.series = state.series or (0 if raw.widths[0] else series)
+            return state, output
+
+        if raw.widths != state.widths:
+            self._close(state, output)
+        state.widths, state.series = raw.widths, series
+        if state.waiting is not None:
+            raw = Samples.concat([state.waiting, raw])
+            clean = Samples.concat([self._clean_waiting(state, state.waiting), clean])
+        self._admit(state, raw, clean, output)
+        self._release(state, state.clock.horizon, output)
+        return state, output
+
+    def flush(self, state: DenoiseState) -> Output:
+        """What the rows still held come to if no more follow. Leaves `state` as it is.
+
+        The blocks are provisional, and there is at least one once a sample has been accepted.
+        The rejections are provisional too: they are final only at the end of the input.
+        """
+        output = Output()
+        self._close(copy.deepcopy(state), output)
+        if not output.blocks and state.held is not None:
+            output.blocks.append(Block(state.held, np.empty(0), state.series, after_gap=False))
+        for part, block in enumerate(output.blocks, start=1):
+            block.provisional, block.flush_part = True, (part, len(output.blocks))
+        output.alerts = []  # they would be raised a second time
+        return output
+
+    def _close(self, state: DenoiseState, output: Output) -> None:
+        """Decide on the waiting rows, and turn all that is held into blocks."""
+        if state.waiting is not None:
+            clean = self._clean_waiting(state, state.waiting)
+            self._admit(state, state.waiting, clean, output, settle=True)
+        self._release(state, math.inf, output)
+        state.clock.seal()
+
+    def _clean_waiting(self, state: DenoiseState, waiting: Samples) -> Samples:
+        return self._cleaner.clean(waiting, state.series)[0]
+
+    def _admit(
+        self, state: DenoiseState, raw: Samples, clean: Samples, out: Output, settle: bool = False
+    ) -> None:
+        """Reject the rows with an unusable time, watch the limits, and hold the rest in order."""
+        held = [state.held] if state.held else []
+        times = held[0].time if held else np.empty(0)
+        verdicts = state.clock.admit(clean.time, times, self._lateness_s, settle=settle)
+        in_order = not verdicts.any()
+        state.waiting = None
+        newest = accepted = clean
+        if not in_order:
+            state.waiting = raw[verdicts == ordering.WAITING] or None
+            out.rejected += self._time_rejections(raw, verdicts)
+            newest = clean[verdicts == ordering.NEWEST]
+            accepted = clean[verdicts <= ordering.REORDERED]
+        if len(newest):
+            out.alerts += self._watch.check(state.alarms, newest)
+        if len(accepted):
+            state.held = Samples.concat([*held, accepted])
+            if len(accepted) > len(newest):
+                state.held = state.held[np.argsort(state.held.time)]
+
+    def _time_rejections(self, raw: Samples, verdicts: Array) -> list[Rejected]:
+        return [
+            Rejected(*cause, raw[verdicts == verdict])
+            for verdict, cause in self._time_faults.items()
+            if verdict in verdicts
+        ]
+
+    def _release(self, state: DenoiseState, horizon: float, output: Output) -> None:
+        """Denoise and give out the windows that are complete before `horizon`."""
+        if not state.held:
+            return
+        blocks = self._cutter.cut(state.pace, state.held, state.series, horizon)
+        for block in blocks:
+            block.denoised = self._denoiser.denoise(state.history, block)
+        if blocks:
+            # Indexing by an array copies, so the state does not keep a large batch alive.
+            state.held = state.held[np.arange(sum(map(len, blocks)), len(state.held))]
+            output.blocks += blocks
