@@ -1,0 +1,104 @@
+"""Every use of Faust's private parts, which is why its version is pinned.
+
+Stock Faust acknowledges an event even if its agent raised or its output was never delivered. So
+the agents acknowledge nothing: they `take` messages, and `commit` offsets once that is safe.
+"""
+
+import asyncio
+from collections.abc import Mapping
+from typing import Any
+
+import faust
+from faust.transport.drivers import aiokafka
+from faust.types import TP, Message, StreamT
+
+TAKE_BYTES = 2 << 20
+"""Bounds how long one agent keeps the event loop from the others."""
+
+
+class Consumer(aiokafka.Consumer):
+    """Fetches no input between the start of a rebalance and the seek that ends it.
+
+    Stock Faust does, then drops those messages, and reads on from behind them.
+    """
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._moving = asyncio.Lock()  # both a fetch and a seek move the position
+
+    async def _getmany(self, active_partitions: set[TP] | None, timeout: float) -> Any:
+        if self.app.rebalancing:
+            timeout = min(timeout, 0.1)  # the seek waits for this fetch
+            active_partitions = {tp for tp in active_partitions or () if self._may_fetch(tp)}
+            if not active_partitions:  # which aiokafka would take to mean all
+                await asyncio.sleep(timeout)
+                return {}
+        async with self._moving:
+            records = await super()._getmany(active_partitions, timeout)
+        return {tp: batch for tp, batch in records.items() if self._may_fetch(tp)}
+
+    async def perform_seek(self) -> None:
+        async with self._moving:
+            await super().perform_seek()
+
+    def verify_event_path(self, now: float, tp: TP) -> None:
+        """Faust's watchdog looks for acknowledgements, and would only log false alarms."""
+
+    def _may_fetch(self, tp: TP) -> bool:
+        return not self.app.rebalancing or tp.topic in self.app.tables.changelog_topics
+
+
+class Producer(aiokafka.Producer):
+    """Idempotent, so that a failed send is retried in order and never overtaken by the next."""
+
+    def _settings_extra(self) -> Mapping[str, Any]:
+        return {"acks": "all", "enable_idempotence": True}
+
+
+class Transport(aiokafka.Transport):
+    Consumer = Consumer
+    Producer = Producer
+
+
+class App(faust.App):
+    def _new_transport(self) -> Transport:
+        return Transport(self.conf.broker_consumer, self, loop=self.loop)
+
+    def _new_producer_transport(self) -> Transport:
+        return Transport(self.conf.broker_producer, self, loop=self.loop)
+
+    async def _on_partitions_assigned(self, assigned: set[TP], generation_id: int = 0) -> None:
+        self.rebalancing = True  # the late end of the rebalance before may have cleared it
+        await super()._on_partitions_assigned(assigned, generation_id)
+
+    @property
+    def settled(self) -> bool:
+        """Whether partitions are assigned, and their tables recovered."""
+        return self.rebalancing_count > 0 and not self.rebalancing
+
+    @property
+    def failure(self) -> BaseException | None:
+        """What made one of Faust's services crash, if one has."""
+        return self._crash_reason
+
+    async def commit_offsets(self, offsets: Mapping[TP, int]) -> bool:
+        """Commit the next offsets to read. False if this worker is no longer in the group."""
+        consumer: Any = self.consumer
+        return bool(await consumer._commit(offsets))
+
+
+def take(stream: StreamT[Any]) -> list[Message]:
+    """The messages that have arrived, unacknowledged. Does not wait.
+
+    Unlike `noack_take`, it holds none back across a rebalance and returns on a silent topic.
+    """
+    channel: Any = stream.channel
+    messages, size = [], 0
+    while size < TAKE_BYTES:
+        try:
+            message = channel.queue.get_nowait().message
+        except asyncio.QueueEmpty:
+            break
+        messages.append(message)
+        size += len(message.value or b"")
+    return messages

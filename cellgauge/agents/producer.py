@@ -1,0 +1,81 @@
+"""Replaying telemetry into the raw topic."""
+
+import heapq
+import math
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import closing
+
+from kafka import KafkaProducer
+
+from cellgauge.agents.settings import KafkaSettings
+from cellgauge.agents.topics import Topics, create_topics, kafka_errors
+from cellgauge.schemas import message
+from cellgauge.schemas.samples import VECTORS, Samples
+
+VALUES_PER_MESSAGE = 20_000
+"""At 25 bytes each at worst, half of the megabyte that Kafka allows by default."""
+
+SENDS_IN_FLIGHT = 64
+"""kafka-python's buffer has no bound of its own, and a log may be larger than memory."""
+
+
+def replay(
+    sources: Iterable[Iterable[Samples]], settings: KafkaSettings, speed: float = 0.0
+) -> int:
+    """Send every sample, keyed by its asset, and return how many the brokers confirmed.
+
+    With a `speed`, the sources run side by side at that multiple of real time, a sample a
+    message. Without, they go flat out in arrays. Raises `CellgaugeError`.
+    """
+    create_topics(settings)
+    topic = Topics(settings.prefix).raw
+    batches = _paced(sources, speed) if speed else _packed(sources)
+    sent, receipts = 0, []
+    with kafka_errors(settings), closing(_connect(settings)) as producer:
+        for readings in batches:
+            key = readings[0].asset.encode()
+            receipts.append(producer.send(topic, message.encode(readings), key))
+            sent += len(readings)
+            if len(receipts) > SENDS_IN_FLIGHT:
+                receipts.pop(0).get()
+        for receipt in receipts:
+            receipt.get()
+    return sent
+
+
+def _connect(settings: KafkaSettings) -> KafkaProducer:
+    return KafkaProducer(
+        bootstrap_servers=settings.addresses,
+        acks="all",
+        enable_idempotence=True,
+        batch_size=1 << 18,
+    )
+
+
+def _packed(sources: Iterable[Iterable[Samples]]) -> Iterator[list[message.Reading]]:
+    for source in sources:
+        for samples in source:
+            # A key and its punctuation take about the room of one more value.
+            rows = max(VALUES_PER_MESSAGE // (2 * len(VECTORS) + sum(samples.widths)), 1)
+            rows = min(rows, max(VALUES_PER_MESSAGE * 10 // len(samples.asset.encode()), 1))
+            for start in range(0, len(samples), rows):
+                yield message.to_readings(samples[start : start + rows])
+
+
+def _paced(sources: Iterable[Iterable[Samples]], speed: float) -> Iterator[list[message.Reading]]:
+    started = time.monotonic()
+    for elapsed, reading in heapq.merge(*map(_timed, sources), key=lambda pair: pair[0]):
+        time.sleep(max(started + elapsed / speed - time.monotonic(), 0))
+        yield [reading]
+
+
+def _timed(source: Iterable[Samples]) -> Iterator[tuple[float, message.Reading]]:
+    """Each reading with the seconds since its source began, which never run backwards."""
+    first, elapsed = math.nan, 0.0
+    for readings in _packed([source]):
+        for reading in readings:
+            if isinstance(reading.time, float):
+                first = reading.time if math.isnan(first) else first
+                elapsed = max(elapsed, reading.time - first)
+            yield elapsed, reading

@@ -1,0 +1,60 @@
+"""The agent that writes results to InfluxDB."""
+
+import asyncio
+import logging
+import time
+
+from faust.types import Message
+
+from cellgauge.agents.agent import POLL_S, AbandonedError, Agent
+from cellgauge.agents.faust_internals import App
+from cellgauge.agents.influx import InfluxWriter, Refusal, UnavailableError
+from cellgauge.agents.points import to_lines
+from cellgauge.agents.settings import SINK, WorkerSettings
+from cellgauge.agents.topics import Topics
+from cellgauge.schemas import codec
+from cellgauge.schemas.results import Output
+
+BATCH_LINES = 5000  # the size that InfluxDB is tuned for
+FIRST_RETRY_S = 0.5
+LONGEST_RETRY_S = 30.0
+
+log = logging.getLogger(__name__)
+
+
+class SinkAgent(Agent):
+    """Has no state. While InfluxDB is away it waits, and the results stay in Kafka."""
+
+    queue_size = 2048
+
+    def __init__(self, app: App, settings: WorkerSettings) -> None:
+        super().__init__(app, settings, SINK, Topics(settings.kafka.prefix).results)
+        self._writer = InfluxWriter(settings.influx)
+
+    async def process(self, messages: list[Message]) -> None:
+        if not messages:
+            return
+        results = Output()
+        for message in messages:
+            results.extend(codec.decode(message.value or b"", Output))
+        lines = to_lines(results)
+        for start in range(0, len(lines), BATCH_LINES):
+            for reason, detail, refused in await self._write(lines[start : start + BATCH_LINES]):
+                log.warning("%s", detail)
+                payload = "\n".join(refused).encode()
+                await self.outbox.dead_letter(reason, detail, payload, count=len(refused))
+
+    async def _write(self, lines: list[str]) -> list[Refusal]:
+        backoff = FIRST_RETRY_S
+        while True:
+            try:
+                return await asyncio.to_thread(self._writer.write, lines)
+            except UnavailableError as error:
+                wait = error.retry_after_s or backoff
+                log.warning("%s; trying again in %g s", error, wait)
+            backoff = min(2 * backoff, LONGEST_RETRY_S)
+            retry_at = time.monotonic() + wait
+            while time.monotonic() < retry_at:
+                if not self.active:
+                    raise AbandonedError
+                await asyncio.sleep(POLL_S)

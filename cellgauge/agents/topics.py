@@ -1,0 +1,89 @@
+"""The names of the topics, and their creation."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager
+
+from kafka import KafkaAdminClient
+from kafka.errors import KafkaError, TopicAlreadyExistsError, for_code
+
+from cellgauge.agents.settings import KafkaSettings
+from cellgauge.schemas.errors import CellgaugeError, InputError
+
+MAX_RECORD_BYTES = 32 << 20
+"""Of our own topics: a window of a very long string is well past Kafka's usual megabyte."""
+
+CONNECT_TIMEOUT_MS = 10_000
+
+_PLAIN = {"max.message.bytes": str(MAX_RECORD_BYTES)}
+# Kafka never compacts the open segment, so small ones keep a recovery short.
+_COMPACTED = {**_PLAIN, "cleanup.policy": "compact", "segment.bytes": str(2 * MAX_RECORD_BYTES)}
+
+
+class Topics:
+    """Each topic has one agent that reads it, so that any stage can run apart from the others."""
+
+    def __init__(self, prefix: str) -> None:
+        self._prefix = prefix
+        self.raw = f"{prefix}.bms.raw"
+        self.results = f"{prefix}.results"
+        self.alerts = f"{prefix}.alerts"
+        self.dead_letters = f"{prefix}.dead-letters"
+
+    def blocks(self, stage: str) -> str:
+        """The input of a stage after the first."""
+        return f"{self._prefix}.{stage}.blocks"
+
+    def changelog(self, stage: str) -> str:
+        """The state of a stage, under the name that Faust gives a table's topic."""
+        return f"{self._prefix}-{stage}-changelog"
+
+
+@contextmanager
+def kafka_errors(settings: KafkaSettings) -> Iterator[None]:
+    """Turn kafka-python's errors into one line that names the brokers."""
+    try:
+        yield
+    except KafkaError as error:
+        raise CellgaugeError(f"Kafka at {settings.servers}: {error}") from error
+
+
+def create_topics(
+    settings: KafkaSettings, plain: Iterable[str] = (), compacted: Iterable[str] = ()
+) -> int:
+    """Create the raw topic and these, where missing, and return their number of partitions.
+
+    Raises `InputError` if one is partitioned unlike the raw topic, and `CellgaugeError`.
+    """
+    raw = Topics(settings.prefix).raw
+    configs = dict.fromkeys(plain, _PLAIN) | dict.fromkeys(compacted, _COMPACTED)
+    with kafka_errors(settings), closing(_connect(settings)) as admin:
+        partitions = _ensure(admin, {raw: {}}, settings.partitions)[raw]
+        for name, found in _ensure(admin, configs, partitions).items():
+            if found != partitions:
+                raise InputError(f"{name} has {found} partitions, but {raw} has {partitions}")
+    return partitions
+
+
+def _connect(settings: KafkaSettings) -> KafkaAdminClient:
+    return KafkaAdminClient(
+        bootstrap_servers=settings.addresses, bootstrap_timeout_ms=CONNECT_TIMEOUT_MS
+    )
+
+
+def _ensure(
+    admin: KafkaAdminClient, configs: dict[str, dict[str, str]], partitions: int
+) -> dict[str, int]:
+    """Create the missing topics with the brokers' replication, and count each one's partitions."""
+    if not configs:
+        return {}
+    missing = {
+        name: {"num_partitions": partitions, "configs": configs[name]}
+        for name in configs.keys() - admin.list_topics()
+    }
+    if missing:
+        for topic in admin.create_topics(missing, raise_errors=False)["topics"]:
+            error = for_code(topic["error_code"])
+            if topic["error_code"] and error is not TopicAlreadyExistsError:  # another worker won
+                raise error(f"creating {topic['name']}: {topic['error_message']}")
+        admin.wait_for_topics(list(missing))
+    return {t["name"]: len(t["partitions"]) for t in admin.describe_topics(list(configs))}

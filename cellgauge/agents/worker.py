@@ -1,0 +1,147 @@
+"""The worker process: builds the Faust app, runs it, and stops it."""
+
+import asyncio
+import contextlib
+import logging
+import signal
+import tempfile
+from typing import Any
+
+import numpy as np
+from aiokafka.errors import KafkaError
+
+from cellgauge.agents import metrics
+from cellgauge.agents.agent import POLL_S, Agent
+from cellgauge.agents.faust_internals import App
+from cellgauge.agents.settings import SINK, WorkerSettings
+from cellgauge.agents.sink import SinkAgent
+from cellgauge.agents.stages import BlockAgent, RawAgent
+from cellgauge.agents.topics import MAX_RECORD_BYTES, Topics, create_topics
+from cellgauge.pipeline.chain import STAGES, UPSTREAM, Chain
+from cellgauge.schemas.errors import CellgaugeError, InputError
+from cellgauge.schemas.fleet import Fleet
+from cellgauge.schemas.samples import Samples
+
+STOP_TIMEOUT_S = 10.0
+"""For the last checkpoint, and again for leaving the group: within Kubernetes' 30 s of grace."""
+
+log = logging.getLogger(__name__)
+
+
+def run_worker(fleet: Fleet, settings: WorkerSettings) -> None:
+    """Work until SIGINT or SIGTERM, then checkpoint and return.
+
+    On a failure it raises without a checkpoint, so that the next worker repeats the open work.
+    """
+    stages = [kind.name for kind in STAGES]
+    known = [*stages, SINK]
+    if unknown := set(settings.stages).difference(known):
+        raise InputError(f"there is no stage {min(unknown)!r}; choose from {', '.join(known)}")
+    selected = settings.stages or tuple(known)
+    chain = Chain(fleet)  # checks the fleet's settings before any server is touched
+    metrics.serve(settings.metrics_host, settings.metrics_port)
+    topics = Topics(settings.kafka.prefix)
+    plain = [*map(topics.blocks, UPSTREAM), topics.results, topics.alerts, topics.dead_letters]
+    partitions = create_topics(settings.kafka, plain, map(topics.changelog, stages))
+    if selected != (SINK,):
+        log.info("Loading the kernels; the first time, they are compiled")
+        _warm_up(chain, fleet)
+    log.info("Running %s on %s, %d partitions", ", ".join(selected), topics.raw, partitions)
+    with tempfile.TemporaryDirectory(prefix="cellgauge-") as folder:
+        try:
+            asyncio.run(_serve(fleet, settings, selected, partitions, folder))
+        except KafkaError as error:
+            raise CellgaugeError(f"Kafka at {settings.kafka.servers}: {error}") from error
+    log.info("Stopped")
+
+
+def _warm_up(chain: Chain, fleet: Fleet) -> None:
+    """Run every kernel once. Compiling inside the group would starve its heartbeats."""
+    time = 1.7e9 + np.arange(1200.0)
+    for rule, profile in fleet.batteries:
+        load = np.sin(time / 5)
+        volts = float(np.median(profile.ocv.volts)) + 0.01 * load
+        cells = np.tile(volts[:, None], rule.series or 8)
+        current = 0.5 * profile.capacity_ah * load
+        chain.feed(Samples.of(rule.match, time, current=current, cell_voltages=cells))
+    chain.flush()
+
+
+def _build_app(settings: WorkerSettings, partitions: int, folder: str) -> App:
+    return App(
+        settings.kafka.prefix,
+        broker=[f"kafka://{address}" for address in settings.kafka.addresses],
+        datadir=folder,
+        store="memory://",
+        key_serializer="raw",
+        value_serializer="raw",
+        web_enabled=False,  # it would show the tables to anyone
+        topic_allow_declare=False,
+        topic_disable_leader=True,
+        topic_partitions=partitions,
+        table_standby_replicas=0,
+        stream_wait_empty=False,
+        broker_session_timeout=settings.session_timeout_s,
+        broker_heartbeat_interval=min(3.0, settings.session_timeout_s / 6),
+        broker_request_timeout=max(90.0, settings.session_timeout_s),
+        broker_max_poll_records=1000,
+        producer_max_request_size=MAX_RECORD_BYTES,
+        producer_max_batch_size=1 << 20,
+    )
+
+
+def _build_agents(
+    app: App, fleet: Fleet, settings: WorkerSettings, selected: tuple[str, ...]
+) -> list[Agent]:
+    agents: list[Agent] = [
+        (BlockAgent if kind.name in UPSTREAM else RawAgent)(app, settings, kind, fleet)
+        for kind in STAGES
+        if kind.name in selected
+    ]
+    if SINK in selected:
+        agents.append(SinkAgent(app, settings))
+    for agent in agents:
+        topic = app.topic(agent.source, maxsize=agent.queue_size)
+        app.agent(topic, name=agent.name)(agent.run)
+    return agents
+
+
+async def _serve(
+    fleet: Fleet, settings: WorkerSettings, selected: tuple[str, ...], partitions: int, folder: str
+) -> None:
+    app = _build_app(settings, partitions, folder)
+    agents = _build_agents(app, fleet, settings, selected)
+    metrics.READY.set_function(lambda: all(agent.active for agent in agents))
+
+    async def release(*_: Any, **__: Any) -> None:
+        await asyncio.gather(*(agent.release() for agent in agents))
+
+    async def reset(*_: Any, **__: Any) -> None:
+        await asyncio.gather(*(agent.reset() for agent in agents))
+
+    def failure() -> BaseException | None:
+        start = starting.exception() if starting.done() else None
+        return next(filter(None, [*(a.failure for a in agents), app.failure, start]), None)
+
+    app.on_partitions_revoked.connect(release)
+    app.on_partitions_assigned.connect(reset)
+    stop = asyncio.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+
+    starting = asyncio.create_task(app.start())
+    while not stop.is_set() and failure() is None:
+        await asyncio.sleep(POLL_S)
+    for agent in agents:
+        agent.stopping = True
+    error = failure()
+    if error is None:
+        try:
+            await asyncio.wait_for(release(), STOP_TIMEOUT_S)
+            error = failure()
+        except TimeoutError:
+            error = CellgaugeError("the last checkpoint timed out; its work will be repeated")
+    with contextlib.suppress(TimeoutError):
+        await asyncio.wait_for(app.stop(), STOP_TIMEOUT_S)
+    if error is not None:
+        raise error

@@ -1,0 +1,82 @@
+"""`cellgauge produce`."""
+
+import time
+from collections.abc import Iterable
+from datetime import UTC
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from cellgauge.agents.settings import KafkaSettings
+from cellgauge.cli import options
+from cellgauge.cli.worker import Kafka, Partitions, Prefix, finite
+from cellgauge.schemas.errors import InputError
+from cellgauge.schemas.samples import Samples
+
+
+def _simulation(flag: str, metavar: str, help: str) -> Any:
+    return typer.Option(flag, metavar=metavar, help=help, rich_help_panel="Simulation")
+
+
+Logs = Annotated[list[Path] | None, typer.Argument(metavar="[LOG]...", help="Logs to replay.")]
+Speed = Annotated[
+    float,
+    typer.Option(metavar="X", help="1 is real time; 0 is flat out.", min=0, callback=finite),
+]
+Simulate = Annotated[
+    str | None, _simulation("--simulate", "PROFILE", "Simulate this battery, in place of logs.")
+]
+Strings = Annotated[int, _simulation("--strings", "N", "How many strings.")]
+Cells = Annotated[int, _simulation("--cells", "N", "Cells in each string.")]
+Duration = Annotated[float, _simulation("--duration", "SECONDS", "Ends now, without --start.")]
+Seed = Annotated[int, _simulation("--seed", "N", "The same seed gives the same readings.")]
+Faults = Annotated[
+    list[str] | None, _simulation("--fault", "FAULT", "As in 2:high_resistance,cell=3,start=600.")
+]
+
+
+def produce(
+    logs: Logs = None,
+    speed: Speed = 0.0,
+    columns: options.Columns = None,
+    asset: options.Asset = None,
+    start: options.Start = None,
+    simulated: Simulate = None,
+    strings: Strings = 4,
+    cells: Cells = 16,
+    duration: Duration = 3600.0,
+    seed: Seed = 0,
+    faults: Faults = None,
+    kafka: Kafka = KafkaSettings.servers,
+    prefix: Prefix = KafkaSettings.prefix,
+    partitions: Partitions = KafkaSettings.partitions,
+) -> None:
+    """Send logs or a simulated fleet to Kafka, paced or flat out."""
+    if bool(logs) == bool(simulated):
+        raise InputError("give either logs to replay or --simulate PROFILE")
+    settings = KafkaSettings(kafka, prefix, partitions)
+    reading = options.make_log_options(columns, asset, start)
+    sources: list[Iterable[Samples]]
+    if simulated:
+        from cellgauge.pipeline.simulate import build_fleet, simulate
+
+        if origin := reading.start:
+            first = origin.replace(tzinfo=origin.tzinfo or UTC).timestamp()
+        else:  # no sample lies in the future when it is sent
+            first = (time.time() - max(duration - (duration / speed if speed else 0), 0)) // 1
+        fleet = build_fleet(simulated, strings, cells, faults=faults or ())
+        runs = [simulate([string], duration, seed, first) for string in fleet]
+        sources = [(chunk.samples for chunk in run) for run in runs]
+    else:
+        from cellgauge.pipeline.logs import check_log, read_log
+
+        for log in logs or ():
+            check_log(log, reading)  # before anything is sent
+        sources = [read_log(log, reading) for log in logs or ()]
+
+    from cellgauge.agents.producer import replay
+    from cellgauge.agents.topics import Topics
+
+    sent = replay(sources, settings, speed)
+    typer.echo(f"Sent {sent:,} samples to {Topics(prefix).raw}.")

@@ -1,0 +1,122 @@
+"""`cellgauge worker`, and the Kafka options that it shares with `produce`."""
+
+import logging
+import math
+import os
+from typing import Annotated, Any
+
+import typer
+
+from cellgauge.agents.settings import InfluxApi, InfluxSettings, KafkaSettings, WorkerSettings
+from cellgauge.cli import options
+
+TOKEN_VARIABLE = "CELLGAUGE_INFLUX_TOKEN"  # no flag: anyone on the machine can read those
+
+
+def _service(flag: str, metavar: str, help: str, panel: str, **checks: Any) -> Any:
+    variable = "CELLGAUGE_" + flag.removeprefix("--").replace("-", "_").upper()
+    return typer.Option(
+        flag,
+        metavar=metavar,
+        help=help,
+        envvar=variable,
+        show_envvar=False,
+        rich_help_panel=panel,
+        **checks,
+    )
+
+
+def finite(value: float) -> float:
+    if not math.isfinite(value):
+        raise typer.BadParameter(f"{value} is not a finite number")
+    return value
+
+
+def _seconds(flag: str, help: str, low: float = 0, high: float | None = None) -> Any:
+    return _service(flag, "SECONDS", help, "Worker", min=low, max=high, callback=finite)
+
+
+Kafka = Annotated[str, _service("--kafka", "HOST:PORT,...", "The brokers.", "Kafka")]
+Prefix = Annotated[str, _service("--prefix", "NAME", "Starts each topic's name.", "Kafka")]
+Partitions = Annotated[
+    int, _service("--partitions", "N", "If the raw topic is new.", "Kafka", min=1, max=10_000)
+]
+InfluxUrl = Annotated[str, _service("--influx-url", "URL", "Where InfluxDB is.", "InfluxDB")]
+Api = Annotated[InfluxApi, _service("--influx-api", "v1|v2", "v1 is for 1.x.", "InfluxDB")]
+Bucket = Annotated[str, _service("--influx-bucket", "NAME", "Or 1.x's database.", "InfluxDB")]
+Org = Annotated[str, _service("--influx-org", "NAME", "The bucket's organisation.", "InfluxDB")]
+Stages = Annotated[
+    str, _service("--stages", "NAME,...", "Run only these: denoise, ..., sink.", "Worker")
+]
+Cadence = Annotated[float, _seconds("--cadence", "Between SOC points; 0 writes every sample.")]
+FlushAfter = Annotated[float, _seconds("--flush-after", "Silence before open results are written.")]
+Checkpoint = Annotated[float, _seconds("--checkpoint-every", "A crash repeats this much.", 0.1)]
+Session = Annotated[float, _seconds("--session-timeout", "To replace a dead worker.", 6, 300)]
+MetricsHost = Annotated[str, _service("--metrics-host", "HOST", "For Prometheus.", "Worker")]
+MetricsPort = Annotated[
+    int, _service("--metrics-port", "PORT", "For Prometheus.", "Worker", min=0, max=65535)
+]
+
+
+def worker(
+    profile: options.Profile = None,
+    fleet: options.FleetPath = None,
+    capacity: options.Capacity = None,
+    series: options.Series = None,
+    initial_soc: options.InitialSoc = None,
+    method: options.Method = None,
+    current_sign: options.CurrentSign = None,
+    wavelet: options.Wavelet = None,
+    levels: options.Levels = None,
+    n: options.WindowExponent = None,
+    alpha: options.Alpha = None,
+    kafka: Kafka = KafkaSettings.servers,
+    prefix: Prefix = KafkaSettings.prefix,
+    partitions: Partitions = KafkaSettings.partitions,
+    influx_url: InfluxUrl = InfluxSettings.url,
+    influx_api: Api = InfluxSettings.api,
+    influx_bucket: Bucket = InfluxSettings.bucket,
+    influx_org: Org = InfluxSettings.org,
+    stages: Stages = "",
+    cadence: Cadence = WorkerSettings.cadence_s,
+    flush_after: FlushAfter = WorkerSettings.flush_after_s,
+    checkpoint_every: Checkpoint = WorkerSettings.checkpoint_s,
+    session_timeout: Session = WorkerSettings.session_timeout_s,
+    metrics_host: MetricsHost = WorkerSettings.metrics_host,
+    metrics_port: MetricsPort = WorkerSettings.metrics_port,
+) -> None:
+    """Run the stages from Kafka into InfluxDB, until stopped.
+
+    Each option can be a variable: --influx-url is CELLGAUGE_INFLUX_URL.
+    InfluxDB's token comes from CELLGAUGE_INFLUX_TOKEN.
+    """
+    batteries = options.make_fleet(
+        profile,
+        fleet,
+        capacity=capacity,
+        series=series,
+        initial_soc=initial_soc,
+        method=method,
+        current_sign=current_sign,
+        wavelet=wavelet,
+        levels=levels,
+        n=n,
+        alpha=alpha,
+    )
+    token = os.environ.get(TOKEN_VARIABLE, "").strip()
+    settings = WorkerSettings(
+        KafkaSettings(kafka, prefix, partitions),
+        InfluxSettings(influx_url, influx_api, influx_bucket, influx_org, token),
+        stages=tuple(stages.replace(",", " ").split()),
+        cadence_s=cadence,
+        flush_after_s=flush_after,
+        checkpoint_s=checkpoint_every,
+        session_timeout_s=session_timeout,
+        metrics_host=metrics_host,
+        metrics_port=metrics_port,
+    )
+    from cellgauge.agents.worker import run_worker
+
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(name)s: %(message)s")
+    logging.getLogger("cellgauge").setLevel(logging.INFO)
+    run_worker(batteries, settings)

@@ -1,0 +1,88 @@
+"""Workers on the real servers, and the comparison of what they store with what a run gives."""
+
+import json
+import time
+from contextlib import closing
+
+import polars as pl
+from kafka import KafkaConsumer, KafkaProducer, TopicPartition
+from polars.testing import assert_frame_equal
+
+from cellgauge.agents.points import TAGS
+from cellgauge.agents.producer import replay
+from cellgauge.agents.settings import KafkaSettings
+from cellgauge.agents.topics import Topics, create_topics
+from cellgauge.pipeline.chain import Chain
+from cellgauge.pipeline.tables import frames
+from cellgauge.schemas.results import Output
+from deploy.stack.servers import Worker
+
+QUICK = ("--cadence=0", "--flush-after=0.5", "--checkpoint-every=0.5", "--session-timeout=6")
+PATIENCE_S = 90
+
+
+def run_in_process(fleet, batches):
+    chain, results = Chain(fleet), Output()
+    for samples in batches:
+        results.extend(chain.feed(samples))
+    results.extend(chain.flush())
+    return frames(results)
+
+
+class Deployment:
+    def __init__(self, servers, name, cleanup):
+        self.servers, self.name, self.topics = servers, name, Topics(name)
+        self.kafka = KafkaSettings(servers.kafka, name, partitions=3)
+        self.workers = []
+        self._cleanup = cleanup
+        servers.query(f"CREATE DATABASE {name}")
+        create_topics(self.kafka)
+
+    def start(self, *flags):
+        worker = Worker(self.servers, self.name, *QUICK, *map(str, flags))
+        self.workers.append(self._cleanup.enter_context(worker))
+        return worker
+
+    def replay(self, batches):
+        replay([batches], self.kafka)
+
+    def send(self, *records):
+        with closing(KafkaProducer(bootstrap_servers=self.servers.kafka)) as producer:
+            for key, value in records:
+                producer.send(self.topics.raw, value, key).get()
+
+    def read(self, topic):
+        """Every JSON value that the topic holds."""
+        with closing(KafkaConsumer(bootstrap_servers=self.servers.kafka)) as consumer:
+            partitions = [TopicPartition(topic, n) for n in range(self.kafka.partitions)]
+            consumer.assign(partitions)
+            consumer.seek_to_beginning()
+            count, values = sum(consumer.end_offsets(partitions).values()), []
+            while len(values) < count:
+                values += [json.loads(r.value) for rs in consumer.poll(500).values() for r in rs]
+            return values
+
+    def expect(self, tables):
+        """Wait until InfluxDB holds exactly these tables."""
+        deadline = time.monotonic() + PATIENCE_S
+        for name, expected in tables.items():
+            while True:
+                try:
+                    self._compare(name, expected)
+                    break
+                except AssertionError as error:
+                    if time.monotonic() > deadline:
+                        logs = [worker.log.read_text()[-3000:] for worker in self.workers]
+                        raise AssertionError("\n".join([f"{name}: {error}", *logs])) from error
+                    time.sleep(0.5)
+
+    def _compare(self, name, expected):
+        rows = self.servers.query(f"SELECT * FROM {name}", self.name)
+        assert len(rows) == expected.height
+        expected = expected.with_columns(pl.col("time").dt.epoch("us"))
+        schema = {**expected.schema, "cell": pl.String} if "cell" in expected else expected.schema
+        stored = pl.DataFrame(rows, schema).with_columns(pl.col(pl.String).replace("", None))
+        order = [column for column in (*TAGS, "time") if column in expected]
+        assert_frame_equal(
+            stored.cast(expected.schema).sort(order), expected.sort(order), check_exact=True
+        )

@@ -1,0 +1,23 @@
+import pytest
+
+from cellgauge.agents import producer
+from cellgauge.cli import main
+from cellgauge.schemas.samples import Samples
+
+
+def test_a_paced_replay_runs_its_sources_side_by_side(deployment, monkeypatch):
+    clock = type("Clock", (), {"monotonic": lambda: 0.0, "sleep": (due := []).append})
+    monkeypatch.setattr(producer, "time", clock)
+    sources = [[Samples.of("a", [100, 104, 108])], [Samples.of("b", [7000, 7006])]]
+    assert producer.replay(sources, deployment.kafka, speed=2) == 5
+    assert due == [0, 0, 2, 3, 4]
+    times = sorted(reading["time"] for reading in deployment.read(deployment.topics.raw))
+    assert times == [100, 104, 108, 7000, 7006]
+
+
+def test_a_simulation_of_long_strings_fits_kafkas_message_limit(deployment):
+    kafka = ["--kafka", deployment.kafka.servers, "--prefix", deployment.name]
+    with pytest.raises(SystemExit, match="0"):
+        main(["produce", "--simulate=lead-carbon", "--cells=2000", "--duration=100", *kafka])
+    messages = deployment.read(deployment.topics.raw)
+    assert sum(len(m) if isinstance(m, list) else 1 for m in messages) == 400

@@ -1,0 +1,172 @@
+"""Workers as users run them, on real Kafka and InfluxDB."""
+
+import base64
+import json
+import time
+
+import polars as pl
+import pytest
+from kafka import KafkaAdminClient
+
+from cellgauge.cli import main
+from cellgauge.pipeline.simulate import build_fleet, simulate
+from cellgauge.pipeline.tables import TABLES
+from cellgauge.schemas import message
+from cellgauge.schemas.fleet import Fleet
+from tests.agents.deployment import run_in_process
+
+FLEET = """
+version = 1
+[[assets]]
+match = "us06*"
+profile = "nmc"
+[[assets]]
+match = "string-*"
+profile = "lead-carbon"
+"""
+LEAD = ("--profile", "lead-carbon")
+
+
+@pytest.fixture
+def fleet_file(tmp_path):
+    path = tmp_path / "fleet.toml"
+    path.write_text(FLEET)
+    return path
+
+
+def cellgauge(*arguments):
+    with pytest.raises(SystemExit) as stopped:
+        main([str(argument) for argument in arguments])
+    return stopped.value.code
+
+
+def simulated(strings, seconds, cells=8, chunk_s=20, faults=()):
+    fleet = build_fleet("lead-carbon", strings, cells, duty="regulation", faults=faults)
+    return [chunk.samples for chunk in simulate(fleet, seconds, chunk_s=chunk_s)]
+
+
+def lead_results(batches):
+    return run_in_process(Fleet.uniform("lead-carbon"), batches)
+
+
+def test_influxdb_gets_the_numbers_that_run_gives(deployment, data, fleet_file, tmp_path):
+    worker = deployment.start("--fleet", fleet_file)
+    faults = ["sensor_stuck,cell=200,start=200", "high_resistance,cell=17,size=2"]
+    (string,) = simulated(1, 1800, cells=345, chunk_s=1800, faults=faults)
+    columns = {"Unix Time / s": string.time, "Current / A": string.current}
+    columns |= {f"Cell Voltage {n} / V": v for n, v in enumerate(string.cell_voltages.T, 1)}
+    pl.DataFrame(columns).write_parquet(tmp_path / "string-001.parquet")
+    logs = [data / "nmc-lg-hg2/us06_25C.parquet", tmp_path / "string-001.parquet"]
+
+    kafka = ["--kafka", deployment.kafka.servers, "--prefix", deployment.name]
+    assert cellgauge("produce", *logs, *kafka) == 0
+    assert cellgauge("run", *logs, "--fleet", fleet_file, "--out", tmp_path / "out") == 0
+    tables = {name: pl.read_parquet(tmp_path / f"out/{name}.parquet") for name in TABLES}
+    assert tables["cells"]["cell"].max() == 345
+    assert 200 in tables["alerts"]["cell"]
+    worker.wait_until_ready()
+    deployment.expect(tables)
+
+    alerts = deployment.read(deployment.topics.alerts)
+    assert sorted(a["evidence"] for a in alerts) == sorted(tables["alerts"]["evidence"])
+    summary = json.loads((tmp_path / "out/summary.json").read_text())
+    assert worker.metric("cellgauge_samples_total") == summary["rows_read"]
+    assert worker.metric("cellgauge_points_total") >= sum(t.height for t in tables.values())
+    assert worker.metric("cellgauge_assets", stage="soc") == 2
+    assert worker.stop() == 0
+
+
+def test_unusable_input_goes_to_the_dead_letters_and_the_stream_goes_on(deployment, fleet_file):
+    worker = deployment.start("--fleet", fleet_file)
+    (samples,) = simulated(1, 200, chunk_s=200)
+    readings = message.to_readings(samples)
+    stranger = b'{"asset":"stranger","time":1.0,"current":0.0,"voltage":2.0}'
+    blank = b'{"asset":"string-001","time":%r,"current":null,"voltage":16.0}' % readings[0].time
+    deployment.send((b"x", b"{oops"), (None, b"\xff"), (b"x", None), (b"stranger", stranger))
+    deployment.send((b"string-001", blank), (b"wrong key", message.encode(readings)))
+    worker.wait_until_ready()
+    deployment.expect(lead_results([samples]))
+    assert worker.metric("cellgauge_rejected_total") == 5
+    assert worker.stop() == 0
+
+    letters = deployment.read(deployment.topics.dead_letters)
+    by_payload = {letter.get("payload"): letter for letter in letters}
+    assert len(letters) == 5
+    assert by_payload["{oops"]["reason"] == by_payload[""]["reason"] == "malformed"
+    assert base64.b64decode(by_payload[None]["payload_base64"]) == b"\xff"
+    assert by_payload[stranger.decode()]["reason"] == "unknown_asset"
+    assert "current" in by_payload[blank.decode()]["reason"]
+
+
+def test_kill_9_in_a_backlog_changes_no_result(deployment):
+    batches = simulated(4, 2400, chunk_s=4)
+    half = len(batches) // 2
+    worker = deployment.start(*LEAD, "--checkpoint-every=0.1")
+    worker.wait_until_ready()
+    deployment.replay(batches[:half])
+    worker.wait_until(lambda: worker.metric("cellgauge_points_total") > 500, "write")
+    worker.kill()
+    deployment.replay(batches[half:])  # the successor recovers its tables with input waiting
+    successor = deployment.start(*LEAD)
+    deployment.expect(lead_results(batches))
+    assert successor.metric("cellgauge_samples_total") < sum(map(len, batches))
+    assert deployment.read(deployment.topics.dead_letters) == []
+
+
+def test_a_pending_flush_survives_kill_9(deployment):
+    batches = simulated(1, 100)
+    deployment.replay(batches)
+    worker = deployment.start(*LEAD, "--flush-after=3600")
+    worker.wait_until_ready()
+    worker.wait_until(lambda: worker.metric("cellgauge_samples_total") == 100, "read")
+    read_at, checkpoint = time.time(), "cellgauge_checkpoint_timestamp_seconds"
+    worker.wait_until(lambda: worker.metric(checkpoint, stage="denoise") > read_at, "checkpoint")
+    worker.kill()
+    assert len(deployment.servers.query("SELECT soc FROM soc", deployment.name)) < 100
+    successor = deployment.start(*LEAD)
+    deployment.expect(lead_results(batches))
+    assert successor.metric("cellgauge_messages_total", stage="denoise") == 0
+
+
+def test_stages_run_apart_and_workers_come_and_go(deployment):
+    batches = simulated(6, 1800)
+    deployment.start(*LEAD, "--stages=denoise,regime,soc")
+    deployment.start(*LEAD, "--stages=health,faults,sink")
+    for worker in deployment.workers:
+        worker.wait_until_ready()
+    joiner, sent = deployment.start(*LEAD), 0
+    while not joiner.metric("cellgauge_messages_total") and sent < len(batches) // 2:
+        deployment.replay(batches[sent : sent + 6])  # previews come and go in the pauses
+        sent += 6
+        time.sleep(0.6)
+    joiner.wait_until_ready()
+    deployment.replay(batches[sent:-60])
+    joiner.wait_until(lambda: joiner.metric("cellgauge_messages_total"), "take a share")
+    assert joiner.stop() == 0
+    deployment.replay(batches[-60:])
+    deployment.expect(lead_results(batches))
+
+
+def test_the_sink_waits_out_an_overload_and_stops_when_denied(deployment, mock_influx):
+    batches = simulated(1, 100)
+    deployment.replay(batches)
+    mock_influx.reply = lambda _: (503, "busy") if len(mock_influx.requests) < 2 else (401, "no")
+    worker = deployment.start(*LEAD, "--influx-api=v2", "--influx-url", mock_influx.url)
+    assert worker.child.wait(300) == 2
+    assert "answered 401" in worker.log.read_text().splitlines()[-1]
+    assert [request.status for request in mock_influx.requests] == [503, 503, 401]
+    admin = KafkaAdminClient(bootstrap_servers=deployment.kafka.servers)
+    committed = admin.list_group_offsets(deployment.name)[deployment.name]
+    admin.close()
+    assert not any(at.offset for tp, at in committed.items() if tp[0] == deployment.topics.results)
+    deployment.start(*LEAD)
+    deployment.expect(lead_results(batches))
+
+
+@pytest.mark.parametrize(
+    "flag",
+    ["--stages=sco", "--prefix=a b", "--kafka=nowhere", "--influx-url=ftp://x", "--cadence=nan"],
+)
+def test_an_unusable_setting_gets_one_line(flag, capsys):
+    assert cellgauge("worker", *LEAD, flag) == 2
+    assert len(capsys.readouterr().err.splitlines()) == 1
