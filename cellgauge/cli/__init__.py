@@ -7,12 +7,16 @@ from typing import Annotated, NoReturn
 import typer
 
 import cellgauge
+from cellgauge.cli.demo import demo
 from cellgauge.cli.output import printable
+from cellgauge.cli.produce import produce
 from cellgauge.cli.run import run
+from cellgauge.cli.simulate import simulate
+from cellgauge.cli.worker import worker
 from cellgauge.schemas.errors import CellgaugeError, InputError
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
-for command in (run,):
+for command in (demo, run, simulate, produce, worker):
     app.command()(command)
 
 

@@ -25,7 +25,7 @@ PLAIN = LogOptions()
 
 
 def read_log(
-    path: Path, options: LogOptions = PLAIN, progress: Callable[[float], None] | None = None
+    path: str | Path, options: LogOptions = PLAIN, progress: Callable[[float], None] | None = None
 ) -> Iterator[Samples]:
     """Stream a log in bounded batches of one asset each, an asset's rows in file order.
 
@@ -34,7 +34,7 @@ def read_log(
     Raises `InputError`, naming the file, if it cannot be used at all.
     """
     with _naming(path):
-        yield from _Log(path, options).read(progress)
+        yield from _Log(Path(path), options).read(progress)
 
 
 def check_log(path: Path, options: LogOptions = PLAIN) -> None:
@@ -60,7 +60,7 @@ class _Log:
         empty = True
         for samples in self._batches(progress):
             empty = False
-            yield self._without_spare_channels(samples) if "asset" in self._layout else samples
+            yield self._fitted(samples) if self._may_differ_in_width(samples) else samples
         if empty:
             raise InputError("it has headers but no rows")
 
@@ -99,18 +99,18 @@ class _Log:
         with np.errstate(over="ignore"):  # too large for float32 is infinite, and no reading
             return Samples.of(self._asset, **readings)
 
-    def _without_spare_channels(self, samples: Samples) -> Samples:
-        """Assets of different sizes can share a log: each has the channels that it ever fills."""
-        if all(np.equal(_filled_widths(samples), samples.widths)) and not self._has_lists:
-            return samples
-        if len(self._widths) == 1 and not self._has_lists:
-            return samples
+    def _may_differ_in_width(self, samples: Samples) -> bool:
+        """Lists have no fixed length, and assets of different sizes can share a log's columns."""
+        if any(self._layout[n][0].channel is None for n in MATRICES if n in self._layout):
+            return True
+        if "asset" not in self._layout or np.array_equal(_filled_widths(samples), samples.widths):
+            return False
+        return len(self._widths) > 1
+
+    def _fitted(self, samples: Samples) -> Samples:
+        """With the channels up to the last one that the asset ever fills."""
         widths = zip(MATRICES, self._widths.get(samples.asset, samples.widths), strict=True)
         return replace(samples, **{n: _resized(getattr(samples, n), w) for n, w in widths})
-
-    @cached_property
-    def _has_lists(self) -> bool:
-        return any(self._layout[n][0].channel is None for n in MATRICES if n in self._layout)
 
     @cached_property
     def _widths(self) -> dict[str, Array]:
@@ -167,7 +167,7 @@ def _open(path: Path) -> Source:
 
 
 @contextmanager
-def _naming(path: Path) -> Iterator[None]:
+def _naming(path: str | Path) -> Iterator[None]:
     """Turn whatever goes wrong with the file into one line that names it."""
     try:
         yield

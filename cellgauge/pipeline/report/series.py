@@ -144,7 +144,8 @@ def _lines(rows: pl.DataFrame, gap_s: float | None) -> Series:
     gaps = np.flatnonzero(silences > max(longest, rows["width"][0])) + 1
 
     time = rows["time"].to_numpy()
-    lines = {"time": np.insert(time, gaps, last[gaps - 1] + 1).astype(np.int64).tolist()}
+    time = np.insert(time, gaps, last[gaps - 1] + 1)
+    lines: Series = {"time": time.astype(np.int64).tolist()}
     for column in rows.drop("bucket", "time", "width", "first", "last", "count"):
         if column.null_count() < len(column):
             lines[column.name] = _plain(np.insert(column.cast(pl.Float64).to_numpy(), gaps, np.nan))

@@ -1,0 +1,80 @@
+import json
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import polars as pl
+import pytest
+
+from cellgauge import Fleet, Samples, run
+from tests.support import unavailable
+
+MARKUP = '</script><b id="injected">&'
+SPIKE_A = 400.0
+
+
+@pytest.fixture(scope="module")
+def page(tmp_path_factory):
+    """A long log with a spike and a gap, and a short one with a cell over its limit."""
+    time = np.concatenate([np.arange(4000.0), np.arange(6000.0, 9000.0)])
+    current = 40 * np.sin(time / 20)
+    current[1234] = SPIKE_A
+    volts = 2.05 + 4e-4 * current
+    long = Samples.of("a long one", time, current=current, voltage=volts)
+    cells = volts[:900, None] + np.array([0, 0.001, 0.002, 0.45])
+    faulty = Samples.of(MARKUP, time[:900], current=current[:900], cell_voltages=cells)
+    truth = pl.DataFrame({"asset": MARKUP, "time": time[:900], "soc": 0.5})
+    folder = tmp_path_factory.mktemp("report")
+    run([long, faulty], Fleet.uniform("lead-carbon"), folder, truth=truth)
+    return folder / "report.html"
+
+
+def series(page, number):
+    html = page.read_text(encoding="utf-8")
+    return json.loads(re.search(f'id="series-{number}">(.*?)</script>', html)[1])
+
+
+def test_the_worst_asset_comes_first_with_its_cell_marked(page):
+    faulty = series(page, 0)
+    assert 4 in faulty["flagged"]
+    assert min(faulty["cells"]["offsets"][3]) > 400
+    assert set(faulty["truth"]["soc"]) == {50}
+
+
+def test_thinning_keeps_spikes_and_gaps(page):
+    samples = series(page, 1)["samples"]
+    assert len(samples["time"]) <= 1500
+    assert max(filter(None, samples["current_high"])) == SPIKE_A
+    breaks = [t for t, soc in zip(samples["time"], samples["soc"], strict=True) if soc is None]
+    assert breaks == [pytest.approx(3_999_000, abs=10)]
+
+
+def test_names_stay_text(page):
+    html = page.read_text(encoding="utf-8")
+    assert '<b id="injected">' not in html
+    assert "&lt;/script&gt;&lt;b id=" in html
+
+
+def test_a_browser_draws_every_plot_offline(page, tmp_path):
+    browser = next(filter(None, map(shutil.which, ["chromium", "google-chrome"])), None)
+    if not browser:
+        unavailable("Chromium is not installed")
+    # Printing draws every plot at once, where scrolling would draw them one by one.
+    printed = tmp_path / "printed.html"
+    printed.write_bytes(
+        page.read_bytes() + b"<script>dispatchEvent(new Event('beforeprint'))</script>"
+    )
+    flags = ["--headless", "--no-sandbox", "--disable-gpu", "--disable-background-networking"]
+    flags += ["--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={tmp_path / 'profile'}"]
+    shown = subprocess.run(
+        [browser, *flags, "--enable-logging=stderr", "--dump-dom", printed.as_uri()],
+        capture_output=True,
+        encoding="utf-8",
+        timeout=120,
+        check=True,
+    )
+    plots = re.findall(r'<div class="plot ([^"]*)" data-kind', shown.stdout)
+    assert len(plots) >= 4
+    assert all("js-plotly-plot" in classes for classes in plots)
+    assert "CONSOLE" not in shown.stderr
