@@ -15,7 +15,7 @@ help:
 	@echo "make stack   start Kafka, InfluxDB and a worker on this machine, and feed them"
 
 demo: $(VENV)/.installed
-	$(BIN)/cellgauge demo $(ARGS)
+	$(BIN)/cellgauge demo --out out/demo $(ARGS)
 
 test: $(VENV)/.installed-test
 	$(BIN)/python -m pytest $(ARGS)

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 def run(
     logs: Annotated[
         list[Path],
-        typer.Argument(metavar="LOG...", help="CSV, Parquet, JSON Lines or xlsx, oldest first."),
+        typer.Argument(metavar="LOG", help="CSV, Parquet, JSON Lines or xlsx, oldest first."),
     ],
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where the results go.")],
     csv: Annotated[bool, typer.Option("--csv", help="Write the tables as CSV too.")] = False,

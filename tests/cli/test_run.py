@@ -75,7 +75,7 @@ def test_the_sign_of_the_current_is_flipped_once(run_on):
 def test_the_summary_shows_names_as_text(cellgauge):
     name = "[red]:fire:[/x]"
     code, shown, _ = cellgauge(
-        *["run", "log.csv", "--profile", "lead-carbon", "--out", "o", "--asset"], name
+        "run", "log.csv", "--profile", "lead-carbon", "--out", "o", "--asset", name
     )
     assert code == 0
     assert name in shown and "100 of 100 rows" in shown and "report.html" in shown
@@ -110,7 +110,7 @@ def test_unusable_input_gets_one_line_and_exit_code_2(cellgauge, arguments, caus
 def test_results_never_replace_their_own_log(cellgauge):
     Path("log.csv").rename("cells.csv")
     code, _, error = cellgauge(
-        *["run", "cells.csv", "--profile", "lead-carbon", "--out", ".", "--csv"]
+        "run", "cells.csv", "--profile", "lead-carbon", "--out", ".", "--csv"
     )
     assert code == 2 and "overwrite" in error
 
