@@ -18,11 +18,14 @@ class Verdict(NamedTuple):
     """What one check makes of one window."""
 
     check: str
-    score: Array  # per cell, or one for the string; 1 is the limit, NaN says nothing
-    evidence: Callable[[int], str]  # a sentence on the score with this index
+    value: Array  # per cell, or one for the string; NaN says nothing
+    limit: Array | float
+    evidence: Callable[[int], str]  # a sentence on the value with this index
     kind: Callable[[int], str] | None = None  # the diagnosis, if it is not the check's name
     per_cell: bool = True
     raise_after: int = RAISE_AFTER
+    clear_after: int = CLEAR_AFTER
+    can_clear: bool = True  # false if a faulty cell too would look healthy in this window
 
 
 class Case(msgspec.Struct, array_like=True):
@@ -30,6 +33,7 @@ class Case(msgspec.Struct, array_like=True):
 
     streak: int = 0  # verdicts in a row that speak for a change
     kind: str | None = None  # of the raised alert
+    limit: float = 0.0  # that raised it; a limit that widens later does not clear it
 
 
 class Ledger(msgspec.Struct):
@@ -41,16 +45,20 @@ class Ledger(msgspec.Struct):
         """The alerts that this verdict raises or clears."""
         cases = self.cases.setdefault(verdict.check, {})
         first = int(verdict.per_cell)
+        limits = np.broadcast_to(verdict.limit, verdict.value.shape)
         alerts = []
-        for cell in sorted({*cases, *(np.flatnonzero(verdict.score > 1) + first).tolist()}):
+        for cell in sorted({*cases, *(np.flatnonzero(verdict.value > limits) + first).tolist()}):
             index = cell - first
-            score = verdict.score[index]
-            if np.isnan(score):
-                continue
+            value, limit = float(verdict.value[index]), float(limits[index])
             case = cases.setdefault(cell, Case())
-            for_change = score < CLEAR_BELOW if case.kind else score > 1
+            if np.isnan(value + limit) or (case.kind and not verdict.can_clear):
+                continue
+            if case.kind:
+                for_change = value < CLEAR_BELOW * min(limit, case.limit)
+            else:
+                for_change, case.limit = value > limit, limit
             case.streak = case.streak + 1 if for_change else 0
-            if case.streak >= (CLEAR_AFTER if case.kind else verdict.raise_after):
+            if case.streak >= (verdict.clear_after if case.kind else verdict.raise_after):
                 kind = case.kind or (verdict.kind(index) if verdict.kind else verdict.check)
                 alerts.append(_alert(asset, time, cell, kind, case, verdict.evidence(index)))
                 case.streak, case.kind = 0, None if case.kind else kind

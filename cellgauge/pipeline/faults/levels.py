@@ -8,6 +8,7 @@ import numpy as np
 from cellgauge.pipeline.faults.drift import Drift
 from cellgauge.pipeline.faults.ledger import Verdict
 from cellgauge.pipeline.faults.peers import middle, peer_median, scatter
+from cellgauge.pipeline.faults.stillness import Stillness
 from cellgauge.schemas.arrays import Array
 from cellgauge.schemas.profile import Profile
 
@@ -19,6 +20,7 @@ SENSOR_LIMIT_V = 0.006  # and healthy sensors this close to each other
 RESISTANCE_LIMIT = 0.25  # share of the overpotential that may differ between healthy cells
 OUTLIER_STDS = 5.0  # of the scatter between cells
 OFFSET_WINDOWS = 4  # in a row before an alert: time for the cause to show
+RECOVERY_WINDOWS = 144  # a day: a cell of low capacity passes its peers in every cycle
 HEAT_LIMIT_K = 6.0  # racks are built to keep their cells within about 5 K
 
 
@@ -36,8 +38,8 @@ class Gauge:
     def soc(self, rested: Array) -> Array:
         return np.interp(rested, self._volts, self._soc)
 
-    def tolerance(self, median: Array, current: Array) -> Array:
-        """How far in V a healthy cell may be from the median, which is further on a steep OCV."""
+    def tolerance(self, median: Array, current: Array) -> tuple[Array, Array]:
+        """How far in V a healthy cell may be from the median: in all, and by its SOC alone."""
         overpotential = self.ohms * current
         soc = self.soc(median - overpotential)
         below, at, above = np.interp(
@@ -46,7 +48,7 @@ class Gauge:
         # Beyond the ends of the curve, the voltage says that the cells are polarised.
         polarised = np.maximum(np.abs(overpotential), np.abs(median - at))
         balance = np.maximum(at - below, above - at)
-        return np.hypot(np.hypot(SENSOR_LIMIT_V, balance), RESISTANCE_LIMIT * polarised)
+        return np.hypot(np.hypot(SENSOR_LIMIT_V, balance), RESISTANCE_LIMIT * polarised), balance
 
 
 class Mean(msgspec.Struct, eq=False):
@@ -76,15 +78,17 @@ class Levels(msgspec.Struct, eq=False):
 
     offset: Mean  # V above the median cell
     warmth: Mean  # K above the median sensor
-    string: Mean  # of the rested voltage, the tolerance and the charge
+    string: Mean  # of the rested voltage, the two tolerances and the charge
     drift: Drift
+    stillness: Stillness
     charge: float = 0.0  # in capacities, since the first sample
     seconds: float = 0.0
     samples: int = 0
 
     @classmethod
     def empty(cls, cells: int, sensors: int) -> Self:
-        return cls(Mean.empty(cells), Mean.empty(sensors), Mean.empty(3), Drift.empty(cells))
+        means = Mean.empty(cells), Mean.empty(sensors), Mean.empty(4)
+        return cls(*means, Drift.empty(cells), Stillness.empty(cells))
 
     def add(
         self, volts: Array, median: Array, heat: Array, current: Array, step: Array, gauge: Gauge
@@ -92,8 +96,9 @@ class Levels(msgspec.Struct, eq=False):
         """Take a block. `step` is 0 across a gap."""
         charge = self.charge + np.cumsum(current * step) / gauge.capacity
         rested = median - gauge.ohms * current
-        self.string.add(np.column_stack([rested, gauge.tolerance(median, current), charge]))
+        self.string.add(np.column_stack([rested, *gauge.tolerance(median, current), charge]))
         self.offset.add(volts - median[:, None])
+        self.stillness.add(volts, median)
         if heat.shape[1]:
             self.warmth.add(heat - middle(heat)[:, None])
         self.charge = float(charge[-1])
@@ -106,7 +111,9 @@ class Levels(msgspec.Struct, eq=False):
 
     def close(self, time: float, gauge: Gauge, explained: Array) -> list[Verdict]:
         """Judge the window and open the next. The `explained` cells' offsets are not judged."""
-        verdicts = [self._dropout(), self._offset(time, gauge, explained)]
+        stuck = self.stillness.close()
+        still = stuck.value > stuck.limit
+        verdicts = [stuck, self._dropout(), self._offset(time, gauge, explained | still)]
         if len(self.warmth.count):
             verdicts.append(self._heat())
         self.seconds, self.samples = 0.0, 0
@@ -116,15 +123,15 @@ class Levels(msgspec.Struct, eq=False):
         """Against the best-read cell, since some BMSs send their cells only now and then."""
         read = self.offset.count
         best = read.max()
-        score = (1 - read / (best if best >= MIN_SAMPLES else np.nan)) / MISSING_LIMIT
         return Verdict(
             "sensor_dropout",
-            score,
+            1 - read / (best if best >= MIN_SAMPLES else np.nan),
+            MISSING_LIMIT,
             lambda i: f"It gave {read[i]} usable readings while other cells gave {best}.",
         )
 
     def _offset(self, time: float, gauge: Gauge, explained: Array) -> Verdict:
-        rested, tolerance, charge = self.string.take()
+        rested, tolerance, balance, charge = self.string.take()
         mean = self.offset.take()
         offset = np.where(explained, np.nan, mean - peer_median(mean))
         limit = np.maximum(tolerance, OUTLIER_STDS * scatter(mean))
@@ -140,10 +147,13 @@ class Levels(msgspec.Struct, eq=False):
 
         return Verdict(
             "offset",
-            np.abs(offset) / limit,
+            np.abs(offset),
+            limit,
             evidence,
             lambda i: self.drift.diagnose(i)[0],
             raise_after=OFFSET_WINDOWS,
+            clear_after=RECOVERY_WINDOWS,
+            can_clear=bool(balance > limit / 2),  # a flat OCV hides an imbalance
         )
 
     def _heat(self) -> Verdict:
@@ -155,7 +165,8 @@ class Levels(msgspec.Struct, eq=False):
         sensors = np.arange(len(mean)) if per_cell else np.nan_to_num(excess).argmax(keepdims=True)
         return Verdict(
             "abnormal_heating",
-            excess[sensors] / limit,
+            excess[sensors],
+            limit,
             lambda i: (
                 f"Temperature sensor {sensors[i] + 1} reads {excess[sensors[i]]:+.1f} K against "
                 f"its peers (limit {limit:.1f} K)."

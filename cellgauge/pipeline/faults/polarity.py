@@ -11,7 +11,7 @@ from cellgauge.schemas.arrays import Array
 STEPS = 32  # of the current, in a window
 WINDOW_S = 300.0  # at least
 STEP_C_RATE = 0.01  # a smaller change of the current may be its sensor's noise
-CORRELATION_LIMIT = -0.6  # chance gives this about once in 10,000 windows of 32 steps
+CORRELATION_LIMIT = 0.6  # chance goes this far below 0 about once in 10,000 windows of 32 steps
 
 
 class Polarity(msgspec.Struct):
@@ -48,5 +48,7 @@ class Polarity(msgspec.Struct):
             f"{correlation:+.2f}; it is positive when charging current counts as positive."
         )
         self.steps, self.ii, self.vv, self.iv, self.seconds = 0, 0.0, 0.0, 0.0, 0.0
-        score = np.array([correlation / CORRELATION_LIMIT])
-        return [Verdict("current_sign", score, lambda _: evidence, per_cell=False)]
+        value = np.array([-correlation])
+        return [
+            Verdict("current_sign", value, CORRELATION_LIMIT, lambda _: evidence, per_cell=False)
+        ]

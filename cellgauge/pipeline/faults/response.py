@@ -21,10 +21,10 @@ FALSE_ALARM_RATE = 1e-4  # per cell and window
 CORRELATED_BINS = 2.0  # a Hann window makes about two bins count as one
 NOISE_RATIO = 2.0  # a healthy sensor may be this many times as noisy as its peers
 BEST_COHERENCE = 0.998  # above it, cells differ by their own dynamics and not by noise
+WEAK_COHERENCE = 0.25  # a limit below this is too lax to show that a sensor has recovered
 SPIKY_KURTOSIS = 7.0  # of the steps; Gaussian noise has 3, spikes in 3 % of the samples about 17
 GAIN_LIMIT = 0.3  # share above the peers; about twice the spread of a healthy string
 OUTLIER_STDS = 6.0  # of the scatter between cells
-STUCK_SWING_V = 0.02  # the peers must move this far: many steps of any BMS's resolution
 
 
 def chance_coherence(segments: float) -> float:
@@ -50,8 +50,6 @@ class Response(msgspec.Struct, eq=False):
     moves: Array  # steps that were not zero
     squares: Array  # Σ (own step − peers' step)²
     fourths: Array
-    low: float = np.inf  # V, the range of the median cell
-    high: float = -np.inf
     seconds: float = 0.0
 
     @classmethod
@@ -59,8 +57,8 @@ class Response(msgspec.Struct, eq=False):
         last = np.full(cells, np.nan, np.float32)
         return cls(Spectra.empty(cells), last, *np.zeros((4, cells)))
 
-    def add(self, volts: Array, median: Array, seconds: float, after_gap: bool) -> None:
-        """Take a block's samples × cells, and the median of each sample."""
+    def add(self, volts: Array, seconds: float, after_gap: bool) -> None:
+        """Take a block's samples × cells."""
         own = np.diff(volts, axis=0, prepend=self.last[None])[int(after_gap) :]
         self.last = volts[-1].copy()
         peers = peer_median(own)
@@ -73,8 +71,6 @@ class Response(msgspec.Struct, eq=False):
         self.moves += (usable & (own != 0)).sum(axis=0)
         self.squares += squares.sum(axis=0)
         self.fourths += (squares**2).sum(axis=0)
-        self.low = float(np.fmin.reduce(median, initial=self.low))
-        self.high = float(np.fmax.reduce(median, initial=self.high))
         self.seconds += seconds
 
     @property
@@ -83,25 +79,12 @@ class Response(msgspec.Struct, eq=False):
 
     def close(self) -> list[Verdict]:
         """Judge the window and open the next."""
-        judged = self.spectra.segments >= SEGMENTS / 2
-        verdicts = [self._stuck(judged), *self._coherent(judged & (self.moves > 0))]
+        alive = self.moves >= SEGMENTS  # a stuck sensor is another check's
+        verdicts = self._coherent(alive & (self.spectra.segments >= SEGMENTS / 2))
         self.spectra.restart()
         self.steps, self.moves, self.squares, self.fourths = np.zeros((4, len(self.last)))
-        self.low, self.high, self.seconds = np.inf, -np.inf, 0.0
+        self.seconds = 0.0
         return verdicts
-
-    def _stuck(self, judged: Array) -> Verdict:
-        swing, steps, moves = self.high - self.low, self.steps, self.moves
-        telling = swing >= STUCK_SWING_V and middle(moves) >= SEGMENTS
-        score = np.where(moves > 0, 0.0, np.where(judged & telling, np.inf, np.nan))
-        return Verdict(
-            "sensor_stuck",
-            score,
-            lambda i: (
-                f"The reading changed in {moves[i]:.0f} of {steps[i]:.0f} samples, while the "
-                f"median cell moved over {1e3 * swing:.0f} mV."
-            ),
-        )
 
     def _coherent(self, judged: Array) -> list[Verdict]:
         """Nothing, unless the load makes the typical cell more coherent than chance would."""
@@ -113,7 +96,7 @@ class Response(msgspec.Struct, eq=False):
         if not excited.any():
             return []
         noise = self._noise(coherence[excited])
-        return [noise, self._gain(excited, noise.score <= 1)]
+        return [noise, self._gain(excited, noise.value <= noise.limit)]
 
     def _noise(self, coherence: Array) -> Verdict:
         z = np.arctanh(np.sqrt(np.minimum(coherence, BEST_COHERENCE))).mean(axis=0)
@@ -135,7 +118,9 @@ class Response(msgspec.Struct, eq=False):
         def kind(i: int) -> str:
             return "sensor_spiking" if kurtosis[i] > SPIKY_KURTOSIS else "sensor_noisy"
 
-        return Verdict("coherence", (usual - z) / margin, evidence, kind)
+        # Under a weak load even pure noise stays within the margin.
+        room = bool(middle(usual - margin) > np.arctanh(np.sqrt(WEAK_COHERENCE)))
+        return Verdict("coherence", usual - z, margin, evidence, kind, can_clear=room)
 
     def _gain(self, excited: Array, coherent: Array) -> Verdict:
         """All cells carry one current, so the gain from the peers is a ratio of impedances."""
@@ -149,7 +134,8 @@ class Response(msgspec.Struct, eq=False):
         limit = np.maximum(GAIN_LIMIT + 2 * std, OUTLIER_STDS * scatter(gain))
         return Verdict(
             "high_resistance",
-            excess / limit,
+            excess,
+            limit,
             lambda i: (
                 f"Its voltage answers the load {1 + excess[i]:.2f} ± {std[i]:.2f} times as "
                 f"strongly as its peers' (limit {1 + limit[i]:.2f})."

@@ -9,7 +9,7 @@ for samples, truth in simulate(strings, duration_s=3600, seed=1):
 
 from cellgauge.pipeline.simulate.fleet import build_fleet
 from cellgauge.pipeline.simulate.scenario import Fault, Sensors, SimulatedString, Spread
-from cellgauge.pipeline.simulate.stream import Chunk, Truth, simulate
+from cellgauge.pipeline.simulate.stream import Chunk, Truth, simulate, with_progress
 
 __all__ = [
     "Chunk",
@@ -20,4 +20,5 @@ __all__ = [
     "Truth",
     "build_fleet",
     "simulate",
+    "with_progress",
 ]

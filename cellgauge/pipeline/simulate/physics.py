@@ -1,15 +1,15 @@
 """The compiled step of a string: its controller, its cells and their heat.
 
-This shares no code with the estimator, and has effects that the estimator's circuit lacks:
-diffusion, nonlinear charge transfer, an overpotential near full, self-discharge and heat.
+This shares no model code with the estimator. To the profile's circuit it adds diffusion,
+nonlinear charge transfer, an overpotential near full, self-discharge and heat.
 """
 
 import math
 from typing import Any
 
 import numpy as np
-from numba import njit
 
+from cellgauge.pipeline.compiled import inlined, kernel
 from cellgauge.schemas.arrays import Array
 
 
@@ -33,6 +33,12 @@ CELL = _record(
     "slope",  # Ω, what each ampere adds to that
     "near_full",  # Ω more, for a charging current
 )
+PAIR = _record(  # an RC pair, the same in all cells
+    "decay",  # share of its voltage that outlasts a step
+    "linear_current",  # A; well above it, the voltage grows like the current's logarithm
+    "charging_only",  # 1 for gassing
+    "response",  # share of its resistance that this step's current meets
+)
 STRING = _record(
     "step",  # s
     "capacity",  # A·s, nominal
@@ -40,7 +46,6 @@ STRING = _record(
     "hysteresis_span",
     "diffusion_gain",  # surface SOC per ampere, once settled
     "diffusion_share",  # of the way there that one step goes
-    "exchange_current",  # A; charge transfer is linear well below it
     "heat_capacity",  # J/K
     "cooling_share",  # of the excess temperature that one step sheds
     "charge_voltage",  # V of the mean cell
@@ -71,15 +76,15 @@ FLOOR_SOC = 0.1  # the controller keeps this reserve in the lowest cell
 DERATING_K = 5.0  # the current falls to nothing over this span below the temperature limit
 
 
-@njit(cache=True)
+@kernel
 def advance(
     strings: Array,
     cells: Array,
     branches: Array,
+    pairs: Array,
     faults: Array,
     curves: Array,
     ohms: Array,
-    decay: Array,
     elapsed: Array,
     demand: Array,
     ambient: Array,
@@ -90,8 +95,8 @@ def advance(
 ) -> None:
     """Take the steps of `elapsed` (samples × steps per sample), and fill in the last four.
 
-    `ohms` is temperature × SOC × (R0, branches…). `branches` holds each cell's RC voltages, of
-    which a step leaves `decay`. The first four arguments are the state, changed in place.
+    `ohms` is temperature × SOC × (R0, pairs…). `branches` holds each cell's voltage over
+    each of the `pairs`. The first five arguments are the state, changed in place.
     """
     string = strings[0]
     gains = np.empty(branches.shape)
@@ -99,11 +104,12 @@ def advance(
         for step in range(elapsed.shape[1]):
             _inject(faults, cells, elapsed[row, step])
             wanted = _dispatch(string, cells, demand[row, step])
-            likely = string.current if string.curtailed else wanted
-            _linearise(string, cells, branches, gains, curves, ohms, decay, likely)
+            held_back = string.curtailed > 0 and 0 < string.current * wanted < wanted**2
+            _bend(pairs, string.current if held_back else wanted)
+            _linearise(cells, branches, gains, pairs, curves, ohms)
             string.current = _curtail(string, cells, wanted)
             string.curtailed = string.current != wanted
-            _conduct(string, cells, branches, gains, decay, ambient[row])
+            _conduct(string, cells, branches, gains, pairs, ambient[row])
         current[row] = string.current
         for i in range(len(cells)):
             volts[row, i] = _voltage(cells[i], string.current)
@@ -111,7 +117,7 @@ def advance(
             temperature[row, i] = cells[i].temperature
 
 
-@njit(inline="always")
+@inlined
 def _inject(faults: Array, cells: Array, now: float) -> None:
     """Bring each fault of a cell to the size that it has by now."""
     for f in range(len(faults)):
@@ -132,7 +138,7 @@ def _inject(faults: Array, cells: Array, now: float) -> None:
             cell.warmth += change
 
 
-@njit
+@inlined
 def _dispatch(string: Any, cells: Array, demand: float) -> float:
     """The current that the duty calls for, within the limits on SOC and temperature."""
     lowest, hottest = 1.0, COLDEST
@@ -156,32 +162,33 @@ def _dispatch(string: Any, cells: Array, demand: float) -> float:
     return demand * min(max((string.temperature_max - hottest) / DERATING_K, 0.0), 1.0)
 
 
-@njit(inline="always")
+@inlined
 def _locate(position: float, size: int) -> tuple[int, float]:
     """The row of a table at or below `position`, and the share of the way to the next."""
     position = min(max(position, 0.0), size - 1.000001)
     return int(position), position - int(position)
 
 
-@njit(inline="always")
+@inlined
 def _between(low: float, high: float, share: float) -> float:
     return low + share * (high - low)
 
 
-@njit
+@inlined
+def _bend(pairs: Array, likely: float) -> None:
+    """Butler–Volmer kinetics, as a straight line through the current that is likely to flow."""
+    for k in range(len(pairs)):
+        pair = pairs[k]
+        drive = max(abs(likely) / pair.linear_current, 1e-9)
+        conducts = likely > 0 or not pair.charging_only
+        pair.response = conducts * (1 - pair.decay) * math.asinh(drive) / drive
+
+
+@inlined
 def _linearise(
-    string: Any,
-    cells: Array,
-    branches: Array,
-    gains: Array,
-    curves: Array,
-    ohms: Array,
-    decay: Array,
-    likely: float,
+    cells: Array, branches: Array, gains: Array, pairs: Array, curves: Array, ohms: Array
 ) -> None:
     """Write each cell's voltage at the end of the step as source + slope · current."""
-    drive = max(abs(likely) / (2 * string.exchange_current), 1e-9)
-    transfer = math.asinh(drive) / drive  # Butler–Volmer: the first branch gives way under load
     for i in range(len(cells)):
         cell = cells[i]
         s, ds = _locate((cell.soc + cell.surface) * (len(curves) - 1), len(curves))
@@ -199,12 +206,12 @@ def _linearise(
             if k == 0:
                 cell.slope = r
             else:
-                gains[i, k - 1] = r * (1 - decay[k - 1]) * (transfer if k == 1 else 1.0)
+                gains[i, k - 1] = r * pairs[k - 1].response
                 cell.slope += gains[i, k - 1]
-                cell.source += branches[i, k - 1] * decay[k - 1]
+                cell.source += branches[i, k - 1] * pairs[k - 1].decay
 
 
-@njit
+@inlined
 def _curtail(string: Any, cells: Array, wanted: float) -> float:
     """As much of `wanted` as keeps each cell, and the mean cell, within its voltage."""
     allowed, headroom, slope = wanted, 0.0, 0.0
@@ -221,14 +228,14 @@ def _curtail(string: Any, cells: Array, wanted: float) -> float:
     return max(min(allowed, headroom / slope), 0.0) if wanted > 0 else min(allowed, 0.0)
 
 
-@njit(inline="always")
+@inlined
 def _voltage(cell: Any, current: float) -> float:
     return cell.source + cell.slope * current + cell.near_full * max(current, 0.0)
 
 
-@njit
+@inlined
 def _conduct(
-    string: Any, cells: Array, branches: Array, gains: Array, decay: Array, ambient: float
+    string: Any, cells: Array, branches: Array, gains: Array, pairs: Array, ambient: float
 ) -> None:
     """Pass the current through every cell for one step. A full cell loses the surplus."""
     current = string.current
@@ -236,8 +243,8 @@ def _conduct(
     crossed = 1 - math.exp(-abs(charge) / (string.capacity * string.hysteresis_span))
     for i in range(len(cells)):
         cell = cells[i]
-        for k in range(len(decay)):
-            branches[i, k] = branches[i, k] * decay[k] + gains[i, k] * current
+        for k in range(len(pairs)):
+            branches[i, k] = branches[i, k] * pairs[k].decay + gains[i, k] * current
         capacity = cell.capacity * max(1 - cell.lost_capacity, 0.01)
         cell.soc = min(max(cell.soc + charge / capacity - cell.leak * string.step, 0.0), 1.0)
         cell.surface += string.diffusion_share * (string.diffusion_gain * current - cell.surface)

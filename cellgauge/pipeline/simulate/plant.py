@@ -14,12 +14,15 @@ from cellgauge.schemas.profile import Circuit, Profile, Table
 LONGEST_STEP_S = 2.0  # the current moves between samples that are further apart
 DIFFUSION_S = 600.0
 DIFFUSION_SOC = 0.015  # by which the surface leads the bulk at the usual rated current
-EXCHANGE_C_RATE = 0.5
+LINEAR_C_RATE = 1.0  # of the fastest pair's charge transfer, unless the profile states one
+GASSING_C_RATE = 0.005  # about the float current; the profile's Tafel slope applies above it
+GASSING_S = 60.0
 NEAR_FULL_SPAN = 0.025  # SOC over which the overpotential near full grows by a factor of e
 NEAR_FULL_V = 0.005  # the least that it reaches at the current that ends a charge
 GUARD_V = 0.01  # the controller stays this far inside the voltage limits
 GUARD_K = 3.0  # and this far below the temperature limit
 DAILY_SWING_K = 2.0
+CIRCUIT_SOC = np.linspace(0, 1, 101)
 
 
 class Build(NamedTuple):
@@ -52,18 +55,16 @@ class Plant:
         self.steps_per_sample = math.ceil(string.step_s / LONGEST_STEP_S)
         self._step = string.step_s / self.steps_per_sample
         self._demand = Demand(string.duty, rng)
-        build, circuit = LEAD if string.is_lead else LITHIUM, string.profile.circuit
-        branches = sorted(circuit.branches, key=lambda branch: branch.time_constant)
-        tables = [circuit.r0, *(branch.resistance for branch in branches)]
-        ohms = np.stack([_resistances(circuit, table) for table in tables], axis=-1)
+        build = LEAD if string.is_lead else LITHIUM
+        pairs, ohms = _circuit(string.profile, self._step)
         self._arguments = (
             _controller(string, build, self._step),
             _cells(string, build, rng),
-            np.zeros((string.cells, len(branches))),
+            np.zeros((string.cells, len(pairs))),
+            pairs,
             _faults(string),
             _curves(string.profile),
             ohms,
-            np.exp([-self._step / branch.time_constant for branch in branches]),
         )
 
     def advance(self, elapsed: Array) -> Actual:
@@ -95,7 +96,6 @@ def _controller(string: SimulatedString, build: Build, step: float) -> Array:
         "hysteresis_span": profile.ocv.hysteresis_span,
         "diffusion_gain": DIFFUSION_SOC / (build.usual_c_rate * capacity),
         "diffusion_share": -math.expm1(-step / DIFFUSION_S),
-        "exchange_current": EXCHANGE_C_RATE * capacity,
         "heat_capacity": build.heat_capacity * capacity * float(np.mean(profile.ocv.volts)),
         "cooling_share": -math.expm1(-step / build.cooling_s),
         "charge_voltage": _charge_voltage(profile),
@@ -139,7 +139,10 @@ def _curves(profile: Profile) -> Array:
     soc, ocv = np.linspace(0, 1, 1001), profile.ocv
     # A full cell at the CV set-point takes half the current that ends a charge.
     headroom = _charge_voltage(profile) - ocv.volts[-1] - ocv.hysteresis[-1]
-    at_full = headroom / (0.5 * profile.charge.full_c_rate * profile.capacity_ah)
+    c_rate = 0.5 * profile.charge.full_c_rate
+    if profile.circuit.gassing:
+        headroom -= profile.circuit.gassing[-1] * math.asinh(c_rate / GASSING_C_RATE)
+    at_full = max(headroom, NEAR_FULL_V) / (c_rate * profile.capacity_ah)
     curves = np.empty((len(soc), 3))
     curves[:, physics.OCV] = np.interp(soc, ocv.soc, ocv.volts)
     curves[:, physics.HYSTERESIS] = np.interp(soc, ocv.soc, ocv.hysteresis)
@@ -147,11 +150,29 @@ def _curves(profile: Profile) -> Array:
     return curves
 
 
-def _resistances(circuit: Circuit, table: Table) -> Array:
+def _circuit(profile: Profile, step: float) -> tuple[Array, Array]:
+    """The kernel's RC pairs, and the table of R0 and their resistances."""
+    circuit, capacity = profile.circuit, profile.capacity_ah
+    slow = circuit.activation if circuit.branch_activation is None else circuit.branch_activation
+    pairs: list[tuple[float, ...]] = []
+    tables = [_resistances(circuit, circuit.r0, circuit.activation)]
+    for branch in sorted(circuit.branches, key=lambda branch: branch.time_constant):
+        linear = circuit.linear_c_rate or (math.inf if pairs else LINEAR_C_RATE)
+        pairs.append((math.exp(-step / branch.time_constant), linear * capacity, False, 0))
+        tables.append(_resistances(circuit, branch.resistance, slow))
+    if any(circuit.gassing):
+        linear = GASSING_C_RATE * capacity
+        pairs.append((math.exp(-step / GASSING_S), linear, True, 0))
+        slopes = np.interp(CIRCUIT_SOC, circuit.soc, circuit.gassing)
+        tables.append(np.broadcast_to(slopes / linear, tables[0].shape))
+    return np.array(pairs, physics.PAIR), np.ascontiguousarray(np.stack(tables, axis=-1))
+
+
+def _resistances(circuit: Circuit, table: Table, activation: float) -> Array:
     """The table on an even grid of temperature × SOC, by Arrhenius' law beyond its rows."""
     celsius = np.arange(physics.COLDEST, 100, physics.TEMPERATURE_STEP)
-    rows = np.log([np.interp(np.linspace(0, 1, 101), circuit.soc, row) for row in table])
+    rows = np.log([np.interp(CIRCUIT_SOC, circuit.soc, row) for row in table])
     within = np.array([np.interp(celsius, circuit.temperature, column) for column in rows.T]).T
     nearest = np.clip(celsius, circuit.temperature[0], circuit.temperature[-1])
-    beyond = circuit.activation * (1 / (celsius + 273.15) - 1 / (nearest + 273.15))
+    beyond = activation * (1 / (celsius + 273.15) - 1 / (nearest + 273.15))
     return np.exp(within + beyond[:, None])

@@ -1,7 +1,7 @@
 """Runs a fleet and yields it in chunks, in constant memory."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import msgspec
@@ -56,6 +56,17 @@ def simulate(
     require_within("the length of a chunk in seconds", chunk_s, 1e-3, LONGEST_S)
     runs = [_run(string, duration_s, seed, start, chunk_s) for string in strings]
     return _in_turn(runs)
+
+
+def with_progress(
+    chunks: Iterable[Chunk], duration_s: float, advance: Callable[[float], None]
+) -> Iterator[Chunk]:
+    """Pass the chunks on, and tell `advance` the share of the duration that they have covered."""
+    first, latest = math.inf, -math.inf
+    for chunk in chunks:
+        yield chunk
+        first, latest = min(first, chunk.truth.time[0]), max(latest, chunk.truth.time[-1])
+        advance((latest - first) / duration_s)
 
 
 def _in_turn(runs: list[Iterator[Chunk | None]]) -> Iterator[Chunk]:

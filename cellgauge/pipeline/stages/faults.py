@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import msgspec
-import numpy as np
 
 from cellgauge.pipeline.faults.ledger import Ledger, Verdict
 from cellgauge.pipeline.faults.levels import Gauge, Levels
@@ -11,15 +10,9 @@ from cellgauge.pipeline.faults.peers import MIN_PEERS, middle
 from cellgauge.pipeline.faults.polarity import Polarity
 from cellgauge.pipeline.faults.response import Response
 from cellgauge.pipeline.stage import BlockStage, BlockState
-from cellgauge.schemas.arrays import Array
 from cellgauge.schemas.block import Block
 from cellgauge.schemas.fleet import Battery
 from cellgauge.schemas.results import Output
-
-PLAUSIBLE_VOLTAGE = (0.25, 1.5)  # times the lower and the upper limit; beyond is a failed reading
-PLAUSIBLE_CELSIUS = (-60.0, 200.0)
-EXPLAIN_OFFSET = ("sensor_stuck", "coherence", "high_resistance")
-"""A cell with an alert from one of these checks is off its peers for that reason."""
 
 
 class FaultState(BlockState, kw_only=True, eq=False):
@@ -39,8 +32,6 @@ class FaultStage(BlockStage[FaultState]):
     def __init__(self, battery: Battery) -> None:
         super().__init__(battery)
         self._gauge = Gauge(self.profile)
-        limits, (low, high) = self.profile.limits, PLAUSIBLE_VOLTAGE
-        self._plausible = low * limits.voltage_min, high * limits.voltage_max
 
     def step(self, state: FaultState, item: Block) -> tuple[FaultState, Output]:
         # A preview could raise an alert that the final block never clears.
@@ -64,7 +55,7 @@ class FaultStage(BlockStage[FaultState]):
     def _judge(self, state: FaultState, block: Block) -> Iterator[Verdict]:
         """Give the block to each check, and yield the verdicts on the windows that it completes."""
         samples, (cells, sensors) = block.samples, state.widths
-        volts = _within(samples.cell_voltages, *self._plausible)
+        volts = samples.cell_voltages
         median = middle(volts)
         step = block.step.copy()
         if block.after_gap:
@@ -78,18 +69,14 @@ class FaultStage(BlockStage[FaultState]):
 
         if cells > MIN_PEERS:
             response = state.response = state.response or Response.empty(cells)
-            response.add(volts, median, seconds, block.after_gap)
+            response.add(volts, seconds, block.after_gap)
             if response.due:
                 yield from response.close()
 
         if cells > 1 or sensors > MIN_PEERS:
             levels = state.levels = state.levels or Levels.empty(cells, sensors)
-            heat = _within(samples.cell_temperatures, *PLAUSIBLE_CELSIUS)
+            heat = samples.cell_temperatures
             levels.add(volts, median, heat, samples.current, step, self._gauge)
             if levels.due:
-                raised = [state.ledger.raised(check, cells) for check in EXPLAIN_OFFSET]
-                yield from levels.close(samples.time[-1], self._gauge, np.any(raised, axis=0))
-
-
-def _within(readings: Array, low: float, high: float) -> Array:
-    return np.where((readings >= low) & (readings <= high), readings, np.nan)
+                resistive = state.ledger.raised("high_resistance", cells)
+                yield from levels.close(samples.time[-1], self._gauge, explained=resistive)

@@ -1,0 +1,57 @@
+"""`cellgauge simulate`."""
+
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from cellgauge.cli import options
+from cellgauge.cli.output import printable, progress_bar
+from cellgauge.schemas.errors import InputError
+
+
+def simulate(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the files.")],
+    profile: options.Profile = None,
+    capacity: options.Capacity = None,
+    strings: Annotated[int, typer.Option(metavar="N", help="Strings in the fleet.")] = 4,
+    cells: Annotated[int, typer.Option(metavar="N", help="Cells in each string.")] = 16,
+    hours: Annotated[float, typer.Option(metavar="H", help="How long to simulate.")] = 6.0,
+    interval: Annotated[float, typer.Option(metavar="S", help="Seconds between samples.")] = 1.0,
+    duty: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME", help="regulation, pv, peak-shaving or cc-cv; else each in turn."
+        ),
+    ] = None,
+    fault: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="SPEC",
+            help="Inject a fault, as in 2:high_resistance,cell=5,start=600,size=0.5 for string 2.",
+        ),
+    ] = None,
+    seed: Annotated[int, typer.Option(metavar="N", help="The same seed gives the same log.")] = 0,
+) -> None:
+    """Simulate a fleet (lead-carbon by default); write its log, truth and fleet file."""
+    from cellgauge.pipeline import simulate as simulator
+    from cellgauge.pipeline.simulate import files
+
+    profile = profile or "lead-carbon"
+    fleet = simulator.build_fleet(profile, strings, cells, interval, duty, capacity, fault or ())
+    chunks = simulator.simulate(fleet, 3600 * hours, seed)
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"--out {out}: {error.strerror}") from error
+
+    with progress_bar("Simulating") as advance:
+        rows = files.write_logs(simulator.with_progress(chunks, 3600 * hours, advance), out)
+    files.write_fleet(fleet, profile, out)
+    files.write_faults(fleet, out)
+
+    paths = [str(out / name) for name in (files.LOG, files.FLEET, "results")]
+    command = shlex.join(["cellgauge", "run", paths[0], "--fleet", paths[1], "--out", paths[2]])
+    typer.echo(f"Wrote {rows:,} rows of {strings} × {cells} cells, with their truth. Next:")
+    typer.echo(f"  {printable(command)}")
