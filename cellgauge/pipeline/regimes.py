@@ -8,8 +8,8 @@ falls while the voltage holds near the top is a CV charge. Currents here are C-r
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
+from cellgauge.pipeline.compiled import kernel
 from cellgauge.schemas.arrays import Array
 from cellgauge.schemas.block import Regime
 from cellgauge.schemas.profile import Profile
@@ -35,7 +35,10 @@ HELD_SHARE = 0.006  # a CV charger keeps the voltage within this share
 SAG_SHARE = 0.3  # of the fall in voltage that a fall in current would cause without a charger
 TAPERS = 4  # in a row, before a dynamic load is taken to have become a CV charge
 FLAT_SHARE, FLAT_S = 0.002, 900.0  # a voltage this flat for this long is held, taper or not
-FLOAT_MARGIN_V = 0.02  # above the highest rested voltage
+FLOAT_MARGIN_V = 0.05  # a float voltage is at least this far above the highest rested one
+FLOAT_MAX = 0.05  # C; a charger that floats in pulses reaches this
+FLOAT_FLAT_S = 3600.0  # a relaxing cell's voltage also stays flat for a good while
+SETPOINT_S = 3600.0  # a charger raises its voltage this slowly as the battery cools
 
 TRACK = np.dtype(
     [
@@ -72,16 +75,15 @@ class Cell(NamedTuple):
 
 def cell_of(profile: Profile) -> Cell:
     rested = profile.ocv.volts[-1] + profile.ocv.hysteresis[-1]
-    full = profile.charge.full_voltage
     return Cell(
         float(profile.capacity_ah),
-        float(full),
-        max(full * (1 - HELD_SHARE), rested + FLOAT_MARGIN_V),
+        float(profile.charge.full_voltage),
+        rested + FLOAT_MARGIN_V,
         float(np.min(profile.circuit.r0)) * profile.capacity_ah,
     )
 
 
-@njit(cache=True)
+@kernel
 def label(
     tracks: Array, cell: Cell, step: Array, current: Array, voltage: Array, after_gap: bool
 ) -> Array:
@@ -95,13 +97,13 @@ def label(
         else:
             _follow(track, cell, rate, voltage[k], step[k])
         regime = _decide(track, cell)
-        if regime == CV_CHARGE and track.regime != CV_CHARGE:
-            track.held_voltage, track.activity = track.voltage, 0.0
+        if regime == CV_CHARGE:
+            _hold(track, step[k])
         regimes[k] = track.regime = regime
     return regimes
 
 
-@njit(cache=True)
+@kernel
 def _restart(track: Any, rate: float, voltage: float, gap_s: float) -> None:
     if track.samples == 0:
         track.noise = NOISE_START
@@ -114,19 +116,19 @@ def _restart(track: Any, rate: float, voltage: float, gap_s: float) -> None:
     _start_run(track, rate, voltage)
 
 
-@njit(cache=True)
+@kernel
 def _start_run(track: Any, rate: float, voltage: float) -> None:
     track.run_samples, track.run_s, track.strayed = 1.0, 0.0, 0.0
     track.run_current, track.run_voltage = rate, voltage
 
 
-@njit(cache=True)
+@kernel
 def _weight(step: float, span_s: float, samples: float) -> float:
     """Of the newest sample: in a plain mean at first, later in a moving one over `span_s`."""
     return max(1 / samples, min(step / span_s, 1 / 3))
 
 
-@njit(cache=True)
+@kernel
 def _follow(track: Any, cell: Cell, rate: float, voltage: float, step: float) -> None:
     """Extend or break the run, and keep the smoothed signals and the timers."""
     track.samples += 1
@@ -137,8 +139,12 @@ def _follow(track: Any, cell: Cell, rate: float, voltage: float, step: float) ->
 
     change = rate - track.run_current
     side = np.sign(change) if abs(change) > band else 0.0
-    if abs(change) > FAR_BANDS * band or (side != 0 and side == track.strayed):
+    stepped = abs(change) > FAR_BANDS * band or (side != 0 and side == track.strayed)
+    # A float charger that starts or stops shows in the voltage, hardly in the current.
+    switched = _may_float(track) and not _near(voltage, track.voltage, 2 * HELD_SHARE)
+    if stepped:
         _count_step(track, cell, rate, voltage)
+    if stepped or switched:
         _start_run(track, rate, voltage)
         track.current, track.voltage = rate, voltage
     else:
@@ -154,11 +160,11 @@ def _follow(track: Any, cell: Cell, rate: float, voltage: float, step: float) ->
 
     track.pause_s = track.pause_s + step if abs(track.current) < REST_LEAVE else 0.0
     track.flat_s += step
-    if abs(track.voltage - track.flat_voltage) > FLAT_SHARE * track.flat_voltage:
+    if not _near(track.voltage, track.flat_voltage, FLAT_SHARE):
         track.flat_voltage, track.flat_s = track.voltage, 0.0
 
 
-@njit(cache=True)
+@kernel
 def _learn_noise(track: Any, rate: float) -> None:
     """σ from the change between samples, clipped so that a step of the load barely counts."""
     sigma = abs(rate - track.previous) * np.sqrt(np.pi) / 2
@@ -168,7 +174,7 @@ def _learn_noise(track: Any, rate: float) -> None:
     track.previous = rate
 
 
-@njit(cache=True)
+@kernel
 def _count_step(track: Any, cell: Cell, rate: float, voltage: float) -> None:
     """A broken run is a taper, a step of the load, or too small to matter."""
     fall = track.run_current - rate
@@ -177,6 +183,7 @@ def _count_step(track: Any, cell: Cell, rate: float, voltage: float) -> None:
         fall > 0
         and rate > REST_ENTER
         and voltage >= TOP_SHARE * cell.full_voltage
+        and _near(voltage, track.voltage, HELD_SHARE)
         and sag < SAG_SHARE * cell.volts_per_c * fall
     )
     track.tapers = track.tapers + 1 if tapering else 0
@@ -186,7 +193,7 @@ def _count_step(track: Any, cell: Cell, rate: float, voltage: float) -> None:
         track.since_step_s = 0.0
 
 
-@njit(cache=True)
+@kernel
 def _decide(track: Any, cell: Cell) -> int:
     was = track.regime
     doubt = BAND_SIGMAS * track.noise / np.sqrt(track.run_samples)  # of the run's mean
@@ -200,19 +207,42 @@ def _decide(track: Any, cell: Cell) -> int:
     return CC_CHARGE if track.run_current > 0 else CC_DISCHARGE
 
 
-@njit(cache=True)
+@kernel
 def _is_held(track: Any, cell: Cell, idle: bool) -> bool:
     """Whether a charger is holding the voltage."""
     if track.run_current <= 0 or (idle and track.voltage < cell.float_voltage):
         track.tapers = 0
         return False
     if track.regime == CV_CHARGE:
-        if abs(track.voltage - track.held_voltage) <= HELD_SHARE * track.held_voltage:
+        if _near(track.voltage, track.held_voltage, HELD_SHARE):
             return True
         track.tapers = 0
     if track.tapers >= (TAPERS if track.regime == DYNAMIC else 1):
         return True
+    floating = track.run_current < FLOAT_MAX and track.voltage >= cell.float_voltage
+    if floating and track.run_samples == 1 and (idle or track.regime == CV_CHARGE):
+        return _may_float(track)
     if idle:
-        return bool(track.samples == 1 or track.flat_s >= FLAT_S)
+        return bool(track.flat_s >= FLOAT_FLAT_S)
     at_top = track.voltage >= (1 - HELD_SHARE) * cell.full_voltage
     return bool(at_top and track.flat_s >= FLAT_S)
+
+
+@kernel
+def _hold(track: Any, step: float) -> None:
+    """Note the voltage that the charger holds."""
+    if track.regime != CV_CHARGE or not _near(track.voltage, track.held_voltage, HELD_SHARE):
+        track.held_voltage = track.voltage
+    rise = max(track.voltage - track.held_voltage, 0.0)
+    track.held_voltage += min(step / SETPOINT_S, 1.0) * rise
+    track.activity = 0.0
+
+
+@kernel
+def _may_float(track: Any) -> bool:
+    return bool(track.regime == REST or track.regime == CV_CHARGE)
+
+
+@kernel
+def _near(voltage: float, reference: float, share: float) -> bool:
+    return abs(voltage - reference) <= share * reference

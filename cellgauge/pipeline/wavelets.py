@@ -3,8 +3,8 @@
 import msgspec
 import numpy as np
 import pywt
-from numba import njit
 
+from cellgauge.pipeline.compiled import kernel
 from cellgauge.schemas.arrays import Array
 from cellgauge.schemas.block import Block, Denoised
 from cellgauge.schemas.errors import InputError
@@ -17,6 +17,8 @@ MIN_ROWS = 16  # with the context; fewer cannot tell noise from signal
 MAD_TO_SIGMA = 1.4826
 OUTLIER_SIGMAS = 3.5  # larger details are steps, and are left out of a level's scale
 WHITE_RATIO = 1.5  # a level whose scale is within this of the noise's is taken for noise
+LOAD_RATIO = 2.0  # past this the current is changing, so no voltage is quiet
+CHANCE_SIGMAS = 2.0  # of the correlation between two sensors' own noise
 FLOOR_RATIO = 1.8  # an estimate within this of the quietest recent one is believed
 FLOOR_RISE = 1.03  # per window, so that a sensor that has become noisier is followed
 
@@ -65,10 +67,10 @@ class Denoiser:
         approximation = _prepare(signals, 2**levels)
         length = approximation.shape[1]
         details = []
-        for _ in range(max(levels, 2)):  # the second level shows whether the first is noise
+        for _ in range(max(levels, 3)):  # the next two levels show whether the first is noise
             approximation, detail = pywt.dwt(approximation, self._wavelet, "symmetric")
             details.append(detail)
-        sigma = _noise_level(details[0], details[1], floor)
+        sigma = _noise_level(details[0], details[1], details[2], floor)
         noise = np.zeros_like(details[levels - 1])
         for detail in reversed(details[:levels]):
             removed = _removed(detail, sigma, length, self._alpha)
@@ -76,7 +78,7 @@ class Denoiser:
         return noise[:, :length]
 
 
-@njit(cache=True)
+@kernel
 def _prepare(signals: Array, multiple: int) -> Array:
     """Bridge missing readings, remove the offset, and mirror the start to a whole `multiple`."""
     count, rows = signals.shape
@@ -95,7 +97,7 @@ def _prepare(signals: Array, multiple: int) -> Array:
     return prepared
 
 
-@njit(cache=True)
+@kernel
 def _scale(details: Array) -> float:
     """The standard deviation of the details that are not steps."""
     bound = OUTLIER_SIGMAS * MAD_TO_SIGMA * np.median(np.abs(details))
@@ -107,36 +109,62 @@ def _scale(details: Array) -> float:
     return float(np.sqrt(energy / count))
 
 
-@njit(cache=True)
-def _noise_level(finest: Array, second: Array, floor: Array) -> Array:
-    """Each signal's σ, or 0 where noise cannot be told from load. Updates `floor`.
+@kernel
+def _noise_level(finest: Array, second: Array, third: Array, floor: Array) -> Array:
+    """Each signal's σ, or 0 while noise cannot be told from load. Updates `floor`.
 
-    Noise is as large on one level as on the next, and as large now as in quiet windows.
-    A changing load is neither.
+    Noise is as large on one level as on the next, as large now as in other quiet windows, and
+    each sensor's own. A changing load is none of these, and then the quiet windows' σ is used.
     """
     sigma = np.zeros(len(floor))
+    steady = not _move_together(finest[0], finest[1:].sum(axis=0))
     for signal in range(len(floor)):
         scale = _scale(finest[signal])
         if scale == 0:
             continue
-        white = _scale(second[signal]) <= WHITE_RATIO * scale
-        if white and scale <= FLOOR_RATIO * floor[signal]:
+        power = max(_power(finest[signal]), _power(second[signal]), _power(third[signal]))
+        quiet = steady and power <= (WHITE_RATIO * scale) ** 2
+        if signal == 0:
+            steady = steady and power <= (LOAD_RATIO * scale) ** 2
+        if quiet and scale <= FLOOR_RATIO * floor[signal]:
             sigma[signal] = scale
-        floor[signal] = min(scale, FLOOR_RISE * floor[signal])
+        elif floor[signal] < np.inf:
+            sigma[signal] = min(scale, floor[signal])
+        if quiet:
+            floor[signal] = min(scale, FLOOR_RISE * floor[signal])
+        elif floor[signal] < np.inf:
+            floor[signal] = sigma[signal]
     return sigma
 
 
-@njit(cache=True)
+@kernel
+def _move_together(current: Array, voltage: Array) -> bool:
+    """Whether the voltage rises with the current more closely than chance would have it."""
+    chance = np.sqrt(_power(current) * _power(voltage) / len(current))
+    return bool(np.mean(current * voltage) > CHANCE_SIGMAS * chance)
+
+
+@kernel
+def _power(details: Array) -> float:
+    total = 0.0
+    for detail in details:
+        total += detail**2
+    return total / len(details)
+
+
+@kernel
 def _removed(details: Array, sigma: Array, length: int, alpha: float) -> Array:
     """The part of one level's details that eq. 21 takes away."""
     removed = np.zeros_like(details)
     universal = np.sqrt(2 * np.log(length))
     for signal in range(len(sigma)):
         threshold = sigma[signal] * universal  # eq. 18
+        zeroed = 0
         for k, detail in enumerate(details[signal]):
             small = abs(detail) < threshold
             removed[signal, k] = detail if small else np.sign(detail) * alpha * threshold
-        # Taking away much more than the noise's own energy would be taking signal.
-        if np.mean(removed[signal] ** 2) > (WHITE_RATIO * sigma[signal]) ** 2:
+            zeroed += small
+        # Stein's estimate of the error: past this, more signal would go than noise.
+        if _power(removed[signal]) * details.shape[1] > 2 * zeroed * sigma[signal] ** 2:
             removed[signal] = 0.0
     return removed

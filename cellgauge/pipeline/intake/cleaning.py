@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
-from numba import njit
 
+from cellgauge.pipeline.compiled import inlined, kernel
 from cellgauge.schemas.arrays import Array
 from cellgauge.schemas.fleet import Battery
 from cellgauge.schemas.results import Rejected
@@ -125,7 +125,7 @@ def widen(raw: Samples, widths: tuple[int, ...]) -> Samples:
     return replace(raw, **absent) if absent else raw
 
 
-@njit(cache=True, inline="always")
+@inlined
 def _is_one_of(value: float, sentinels: tuple[float, ...]) -> bool:
     found = False
     for sentinel in sentinels:
@@ -133,18 +133,18 @@ def _is_one_of(value: float, sentinels: tuple[float, ...]) -> bool:
     return found
 
 
-@njit(cache=True, inline="always")
+@inlined
 def _reading(value: float, low: float, high: float) -> float:
     return value if low <= value <= high and not _is_one_of(value, SENTINELS) else np.nan
 
 
-@njit(cache=True, inline="always")
+@inlined
 def _celsius(value: float) -> float:
     possible = COLDEST_C <= value <= HOTTEST_C and not _is_one_of(value, TEMPERATURE_SENTINELS)
     return value if possible else np.nan
 
 
-@njit(cache=True)
+@kernel
 def _voltages(string: Array, cells: Array, series: int, highest: float) -> tuple[Array, Array]:
     rows, width = cells.shape
     clean_string = np.empty(rows)
@@ -166,7 +166,7 @@ def _voltages(string: Array, cells: Array, series: int, highest: float) -> tuple
     return clean_string, clean_cells
 
 
-@njit(cache=True)
+@kernel
 def _temperatures(string: Array, cells: Array) -> tuple[Array, Array]:
     clean_string, clean_cells = np.empty_like(string), np.empty_like(cells)
     for row in range(len(string)):
@@ -178,7 +178,7 @@ def _temperatures(string: Array, cells: Array) -> tuple[Array, Array]:
     return clean_string, clean_cells
 
 
-@njit(cache=True)
+@kernel
 def _others(
     time: Array,
     current: Array,
@@ -201,7 +201,7 @@ def _others(
     return time, current, resistance, bms_soc, branches
 
 
-@njit(cache=True)
+@kernel
 def _judge(time: Array, current: Array, voltage: Array, given: Array, misfits: int) -> Array:
     verdicts = np.full(len(time), USABLE, np.uint8)
     for row in range(len(time)):

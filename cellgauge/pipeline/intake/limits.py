@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
-from numba import njit
 
+from cellgauge.pipeline.compiled import kernel
 from cellgauge.schemas.arrays import Array
 from cellgauge.schemas.profile import Limits
 from cellgauge.schemas.results import Alert, Severity
@@ -159,7 +159,7 @@ def _alert(
     )
 
 
-@njit(cache=True)
+@kernel
 def _watch(
     channels: Array,
     time: Array,
@@ -194,7 +194,7 @@ def _watch(
     return events
 
 
-@njit(cache=True)
+@kernel
 def _grade(channel: Any, excess: float, time: float, margins: Margins) -> None:
     """Apply one reading. The level only rises, until the alarm ends."""
     channel.beyond = min(channel.beyond + 1, READINGS) if excess > margins.warning else 0
@@ -209,14 +209,14 @@ def _grade(channel: Any, excess: float, time: float, margins: Margins) -> None:
         channel.level = QUIET
 
 
-@njit(cache=True)
+@kernel
 def _since(start: float, time: float, holds: bool) -> float:
     if not holds:
         return np.nan
     return time if np.isnan(start) else start
 
 
-@njit(cache=True)
+@kernel
 def _string_level(channels: Array, named: int) -> int:
     """The level that a crowd of cells has reached, or any one sensor that is not a cell's."""
     crowd = min(CROWD, max(named, 1))
@@ -228,7 +228,7 @@ def _string_level(channels: Array, named: int) -> int:
     return CRITICAL if critical >= crowd else WARNING if warned >= crowd else QUIET
 
 
-@njit(cache=True)
+@kernel
 def _tell(
     events: list[tuple[int, int, int, bool]], channel: Any, level: int, row: int, index: int
 ) -> None:

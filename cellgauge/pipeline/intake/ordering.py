@@ -8,8 +8,8 @@ import math
 
 import msgspec
 import numpy as np
-from numba import njit
 
+from cellgauge.pipeline.compiled import kernel
 from cellgauge.schemas.arrays import Array
 
 LEAP_STEPS = 10.0  # an advance of this many times the one before is a leap,
@@ -42,7 +42,7 @@ class Clock(msgspec.Struct):
             self.horizon = math.nextafter(self.newest, math.inf)
 
 
-@njit(cache=True)
+@kernel
 def _admit(
     time: Array,
     held: Array,
@@ -84,12 +84,12 @@ def _admit(
     return verdicts, newest, advance, horizon
 
 
-@njit(cache=True)
+@kernel
 def _leap_s(advance: float, lateness_s: float) -> float:
     return min(max(LEAP_STEPS * advance, LEAP_MIN_S), LEAP_MAX_S) + lateness_s
 
 
-@njit(cache=True)
+@kernel
 def _join(queue: list[int], row: int, time: Array, verdicts: Array, leap_s: float) -> None:
     """Queue a row, and reject the waiting ones that it shows to be ahead of their time."""
     for place in range(len(queue) - 1, -1, -1):

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import msgspec
 import numpy as np
-from numba import njit
 
+from cellgauge.pipeline.compiled import kernel
 from cellgauge.schemas.arrays import Array
 from cellgauge.schemas.block import PERIOD_S, Block
 from cellgauge.schemas.fleet import Battery
@@ -71,7 +71,7 @@ def _rows_that_fit(samples: Samples) -> int:
     return 1 << ((BLOCK_BYTES - estimates) // row).bit_length() - 1
 
 
-@njit(cache=True)
+@kernel
 def _cut(
     time: Array,
     current: Array,
@@ -107,7 +107,7 @@ def _cut(
     return ends, steps, gaps, recent_at_end
 
 
-@njit(cache=True)
+@kernel
 def _is_gap(step: float, recent: Array, idle: bool, stated_s: float) -> bool:
     if stated_s:
         return step > stated_s
@@ -121,7 +121,7 @@ def _is_gap(step: float, recent: Array, idle: bool, stated_s: float) -> bool:
     return bool(np.count_nonzero(GAP_STEPS * recent >= step) <= known // 4)
 
 
-@njit(cache=True)
+@kernel
 def _remember(recent: Array, step: float) -> None:
     if step <= GAP_MAX_S:
         for place in range(len(recent) - 1):
