@@ -50,7 +50,7 @@ class Ocv(Section, frozen=True):
     soc: tuple[Fraction, ...]
     volts: tuple[Positive, ...]
     hysteresis: tuple[NonNegative, ...]
-    hysteresis_span: Positive  # the change of SOC that takes it 63 % of the way across
+    hysteresis_span: Positive  # the change of SOC that takes it from one side to the other
 
     def __post_init__(self) -> None:
         if not len(self.soc) == len(self.volts) == len(self.hysteresis) >= 2:
@@ -75,12 +75,17 @@ class Circuit(Section, frozen=True):
     activation: NonNegative  # K; Arrhenius' Ea/R, for temperatures beyond the rows
     r0: Table
     branches: tuple[Branch, ...] = ()
+    branch_activation: NonNegative | None = None  # K; `activation` if unset
+    linear_c_rate: Positive | None = None  # above it, polarisation grows like a logarithm
+    gassing: tuple[NonNegative, ...] = ()  # V per e-fold of charging current, per `soc`
 
     def __post_init__(self) -> None:
         _require_rising(soc=self.soc, temperature=self.temperature)
         for table in (self.r0, *(branch.resistance for branch in self.branches)):
             if [len(row) for row in table] != [len(self.soc)] * len(self.temperature):
                 raise ValueError("a resistance needs a row per temperature and a column per soc")
+        if len(self.gassing) not in (0, len(self.soc)):
+            raise ValueError("gassing needs a value per soc")
 
 
 class Health(Section, frozen=True):
@@ -88,6 +93,14 @@ class Health(Section, frozen=True):
 
     resistance_new: Positive | None = None  # Ω at 25 °C and half charge
     end_of_life_ratio: Annotated[float, Meta(gt=1, le=100)] = 2.0  # to the new resistance
+
+
+class Uncertainty(Section, frozen=True):
+    """How far the battery may be from this profile, as standard deviations."""
+
+    voltage: Positive = 0.01  # V, of the rested voltage
+    capacity: Positive = 0.05  # fraction
+    polarisation: Positive = 0.5  # fraction
 
 
 class Profile(Section, frozen=True, kw_only=True):
@@ -101,6 +114,7 @@ class Profile(Section, frozen=True, kw_only=True):
     ocv: Ocv
     circuit: Circuit
     health: Health = Health()
+    uncertainty: Uncertainty = Uncertainty()
 
     def scaled_to(self, capacity_ah: float) -> Self:
         """The same cell in another size, as if that many were in parallel."""

@@ -1,0 +1,140 @@
+"""Evidence that comes in one piece: a first voltage, a gap, a rest, a complete charge."""
+
+import math
+
+from cellgauge.pipeline.compiled import kernel
+from cellgauge.pipeline.model import OCV_GRID, CellModel
+from cellgauge.pipeline.soc.imm.load import (
+    hysteresis_of,
+    load_at,
+    noise_of,
+    overpotential,
+)
+from cellgauge.pipeline.soc.imm.mixing import fuse
+from cellgauge.pipeline.soc.imm.state import (
+    BIAS,
+    DYNAMIC,
+    GAIN,
+    HISTORY,
+    MODELS,
+    OFFSET,
+    SOC,
+    Filters,
+    pair,
+    set_state,
+)
+from cellgauge.pipeline.soc.imm.tuning import Tuning
+from cellgauge.pipeline.soc.imm.unscented import observe, rested_voltage
+from cellgauge.schemas.arrays import Array
+from cellgauge.schemas.block import Regime
+
+UNKNOWN_VARIANCE = 1 / 12  # of an SOC spread evenly from 0 to 1
+WRONG_PRIOR = 0.02  # the chance that a given or remembered SOC is simply wrong
+NEARLY_FULL = 0.985  # a calm cell that starts above this SOC's voltage has just been charged
+FULL_ERROR = 0.004  # of the SOC after a complete charge
+TAPER_S = 60.0  # a current that is low for less is a pause, not the end of a charge
+IDLE_C_RATE = 0.003  # a discharge this small is the sensor's noise
+ZEROING_S = 180.0  # stops in traffic and between dispatches are shorter
+ZEROING_GATE = 3.0  # standard deviations; a steady current further off is a real load
+
+
+@kernel
+def acquire(
+    model: CellModel,
+    tuning: Tuning,
+    filters: Filters,
+    table: Array,
+    untested: float,
+    cell: int,
+    voltage: float,
+) -> None:
+    """Place a cell's SOC by Bayes' rule on a grid, where a Gaussian filter would be misled."""
+    prior, prior_variance = fuse(filters, SOC, cell)
+    known = 1 - WRONG_PRIOR if prior_variance < UNKNOWN_VARIANCE else 0.0
+    hysteresis, doubt = hysteresis_of(filters)
+    rls = filters.rls[DYNAMIC, cell]
+    total = first = second = from_prior = 0.0
+    for soc in OCV_GRID:
+        load = load_at(model, tuning, table, soc, doubt, untested)
+        error = voltage - rested_voltage(model, soc, hysteresis)
+        error -= overpotential(tuning, load, rls.ohmic, rls.polar)
+        variance = noise_of(tuning, load) + load.history**2 + load.gain**2 + load.bias**2
+        variance += rls.ohmic_variance * load.ohmic**2
+        # Student's t with 15 degrees of freedom: a voltage off the curve picks its nearest end.
+        likelihood = (1 + error**2 / (15 * variance)) ** -8 / math.sqrt(variance)
+        near_prior = known * _gaussian(soc - prior, prior_variance + OCV_GRID[1] ** 2)
+        weight = likelihood * (near_prior + 1 - known)
+        total, first, second = total + weight, first + weight * soc, second + weight * soc**2
+        from_prior += likelihood * near_prior
+
+    mean = first / total
+    # Widened, because the filter goes on to use this voltage again.
+    variance = tuning.widening**2 * (second / total - mean**2 + OCV_GRID[1] ** 2)
+    if from_prior > total / 2 and prior_variance < variance:
+        mean, variance = prior, prior_variance
+    elif _calm(tuning, filters) and voltage >= rested_voltage(model, NEARLY_FULL, 1.0):
+        mean, variance = 1.0, FULL_ERROR**2
+    set_state(filters, SOC, cell, mean, min(variance, UNKNOWN_VARIANCE))
+    for error_state in (HISTORY, GAIN, BIAS):
+        set_state(filters, error_state, cell, 0.0, 1.0)
+    record = filters.cells[cell]
+    record.acquired, record.contradiction, record.misfit = True, 0.0, 0.0
+    record.soc = mean
+
+
+@kernel
+def _gaussian(distance: float, variance: float) -> float:
+    return math.exp(-0.5 * distance**2 / variance) / math.sqrt(2 * math.pi * variance)
+
+
+@kernel
+def _calm(tuning: Tuning, filters: Filters) -> bool:
+    string = filters.string[0]
+    return abs(string.smooth_c_rate - string.offset) <= tuning.full_c_rate + tuning.offset_error
+
+
+@kernel
+def complete_charge(
+    tuning: Tuning, filters: Filters, regime: int, step: float, voltages: Array
+) -> None:
+    """Set to full each cell that holds its full voltage after the current has tapered."""
+    string = filters.string[0]
+    tapered = -IDLE_C_RATE <= string.smooth_c_rate - string.offset <= tuning.full_c_rate
+    string.tapered = string.tapered + step if tapered else 0.0
+    if string.tapered < TAPER_S or regime == Regime.DYNAMIC.value:
+        return
+    for cell in range(len(voltages)):
+        if not voltages[cell] >= tuning.full_voltage:
+            continue
+        if not filters.cells[cell].full:
+            # The first reading also tells on the capacity and the sensor's offset.
+            for m in range(MODELS):
+                observe(filters.mean[m], filters.covariance[m], cell, SOC, 1.0, FULL_ERROR**2)
+        set_state(filters, SOC, cell, 1.0, FULL_ERROR**2)
+        filters.cells[cell].full = True
+
+
+@kernel
+def zero_sensor(tuning: Tuning, filters: Filters, regime: int, step: float) -> None:
+    """Once in each rest, take the small current still measured as the sensor's offset."""
+    string = filters.string[0]
+    if regime != Regime.REST.value:
+        string.rested, string.rest_charge, string.zeroed = 0.0, 0.0, False
+        return
+    string.rested += step
+    string.rest_charge += string.c_rate * step
+    if string.zeroed or string.rested < ZEROING_S:
+        return
+    string.zeroed = True
+    reading, noise = string.rest_charge / string.rested, tuning.zeroing_error**2
+    for cell in range(len(filters.cells)):
+        offset, variance = fuse(filters, OFFSET, cell)
+        surprise = (reading - offset) ** 2
+        if surprise > ZEROING_GATE**2 * (variance + noise):
+            if abs(reading) > abs(offset):
+                continue
+            # Nearer to zero than the estimate: an earlier rest had a load on it.
+            for m in range(MODELS):
+                filters.covariance[m, pair(OFFSET, OFFSET), cell] += surprise
+        for m in range(MODELS):
+            observe(filters.mean[m], filters.covariance[m], cell, OFFSET, reading, noise)

@@ -1,0 +1,94 @@
+"""The IMM-UKF of a string, as the SOC stage uses it."""
+
+import math
+
+import numpy as np
+
+from cellgauge.pipeline.model import REFERENCE_C, REFERENCE_SOC, cell_model, ohmic_resistance
+from cellgauge.pipeline.soc.estimator import Estimate, Memory, Signals
+from cellgauge.pipeline.soc.imm import identification, state
+from cellgauge.pipeline.soc.imm.anchors import UNKNOWN_VARIANCE
+from cellgauge.pipeline.soc.imm.state import MODELS, Filters
+from cellgauge.pipeline.soc.imm.tracking import Track, track
+from cellgauge.pipeline.soc.imm.tuning import tuning_for
+from cellgauge.schemas.arrays import Array
+from cellgauge.schemas.block import CellEstimates
+from cellgauge.schemas.profile import Profile
+
+GIVEN_SOC_ERROR = 0.01  # of a starting SOC that the user gives
+UNSEEN_C_RATE = 0.05  # the least net current that a gap is taken to hide
+
+
+class ImmUkf:
+    def __init__(self, profile: Profile) -> None:
+        self.capacity_ah = profile.capacity_ah
+        self.model = cell_model(profile)
+        self.tuning = tuning_for(profile)
+
+    def start(self, cells: int, soc: float | None) -> Memory:
+        pairs = len(self.model.time_constants)
+        filters = Filters(
+            mean=np.zeros((MODELS, state.STATES, cells)),
+            covariance=np.zeros((MODELS, state.PAIRS, cells)),
+            probability=np.full((MODELS, cells), 1 / MODELS),
+            rls=np.zeros((MODELS, cells), state.RLS),
+            cells=np.zeros(cells, state.CELL),
+            string=np.zeros(1, state.STRING),
+            lags=np.zeros(pairs + 1),
+            unknown_lags=np.zeros(pairs),
+        )
+        filters.mean[:, state.SOC] = filters.cells["soc"] = 0.5 if soc is None else soc
+        _variance(filters, state.SOC)[:] = UNKNOWN_VARIANCE if soc is None else GIVEN_SOC_ERROR**2
+        _variance(filters, state.OFFSET)[:] = self.tuning.offset_error**2
+        _variance(filters, state.SHRINKAGE)[:] = self.tuning.capacity_error**2
+        filters.rls[["ohmic", "polar"]] = 1.0
+        filters.rls[["ohmic_variance", "polar_variance"]] = identification.PRIOR_VARIANCE
+        self._forget_the_past(filters)
+        return filters._asdict()
+
+    def bridge(self, memory: Memory, gap_s: float) -> None:
+        """Widen the SOC by the charge that a gap may hide; the next voltage places it again."""
+        filters = Filters(**memory)
+        unseen = max(float(filters.string["mean_load"][0]), UNSEEN_C_RATE) * gap_s / 3600
+        variance = _variance(filters, state.SOC)
+        variance += np.minimum(unseen**2, np.maximum(UNKNOWN_VARIANCE - variance, 0))
+        self._forget_the_past(filters)
+
+    def estimate(self, memory: Memory, signals: Signals) -> tuple[Estimate, CellEstimates]:
+        """Apply a block, changing `memory` in place."""
+        filters = Filters(**memory)
+        result = track(self.model, self.tuning, filters, signals)
+        soc, std = np.maximum(filters.cells["soc"], 0), np.sqrt(filters.cells["soc_variance"])
+        cells = self._describe(filters, result, soc, std, float(signals.celsius.mean()))
+        return Estimate(result.soc, result.soc_std, soc, std), cells
+
+    def _describe(
+        self, filters: Filters, result: Track, soc: Array, std: Array, celsius: float
+    ) -> CellEstimates:
+        scale = result.ohmic / np.maximum(result.excitation, np.finfo(float).tiny)
+        scale_std = np.sqrt((filters.probability * filters.rls["ohmic_variance"]).sum(axis=0))
+        here = ohmic_resistance(self.model, float(soc.mean()), celsius) / self.capacity_ah
+        reference = ohmic_resistance(self.model, REFERENCE_SOC, REFERENCE_C) / self.capacity_ah
+        return CellEstimates(
+            soc=soc,
+            soc_std=std,
+            resistance=scale * here,
+            resistance_25c=scale * reference,
+            resistance_std=scale_std * reference,
+            excitation=result.excitation,
+            current_offset=float(filters.string["offset"][0]) * self.capacity_ah,
+            current_offset_std=math.sqrt(_variance(filters, state.OFFSET).mean())
+            * self.capacity_ah,
+        )
+
+    def _forget_the_past(self, filters: Filters) -> None:
+        filters.string[["hysteresis_low", "hysteresis_high"]] = -1.0, 1.0
+        filters.string[["net_c_rate", "rested", "rest_charge", "tapered", "zeroed"]] = 0
+        filters.cells[["acquired", "full", "unanswered"]] = 0
+        filters.cells["voltage"] = math.nan
+        filters.lags[:] = 0
+        filters.unknown_lags[:] = self.tuning.past_c_rate
+
+
+def _variance(filters: Filters, index: int) -> Array:
+    return filters.covariance[:, state.pair(index, index)]

@@ -1,0 +1,118 @@
+"""What the string's current does to a cell's voltage, worked out once for all cells."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cellgauge.pipeline.compiled import inlined, kernel
+from cellgauge.pipeline.model import CIRCUIT_GRID, CellModel, look_up, relax, row_weight
+from cellgauge.pipeline.soc.imm.state import Filters
+from cellgauge.pipeline.soc.imm.tuning import Tuning
+from cellgauge.schemas.arrays import Array
+
+# The rows of the load table, each a curve over CIRCUIT_GRID, in V.
+ROWS = 8
+OHMIC, FAST, SLOW, GASSING, UNKNOWN, OHMIC_STEP, FAST_STEP, OTHER_STEP = range(ROWS)
+
+
+class Load(NamedTuple):
+    """The circuit's voltages at one SOC, and the errors that go with them."""
+
+    ohmic: float
+    fast: float  # across the first RC pair
+    slow: float  # across the others
+    gassing: float
+    history: float  # V per unit of each error state
+    gain: float
+    bias: float
+
+
+def load_table() -> Array:
+    return np.zeros((ROWS, len(CIRCUIT_GRID)))
+
+
+@kernel
+def carry(
+    model: CellModel,
+    filters: Filters,
+    c_rate: float,
+    step: float,
+    celsius: float,
+    table: Array,
+    before: Array,
+) -> None:
+    """Advance the RC pairs by a step, and tabulate the voltages and how they changed."""
+    string, lags, unknown = filters.string[0], filters.lags, filters.unknown_lags
+    for lag in range(len(lags)):
+        before[lag] = lags[lag]
+    relax(model.time_constants, model.linear_c_rate, lags, c_rate - string.offset, step)
+    for pair, time_constant in enumerate(model.time_constants):
+        unknown[pair] *= math.exp(-step / time_constant)
+
+    table[:] = 0.0
+    for row in range(len(model.temperatures)):
+        for element, activation in enumerate(model.activations):
+            weight = row_weight(model.temperatures, row, celsius, activation)
+            if weight == 0:
+                continue
+            ohms, pair = model.resistances[element, row], element - 1
+            if element == 0:
+                _add(table, OHMIC, ohms, weight * (c_rate - string.offset))
+                _add(table, OHMIC_STEP, ohms, weight * (c_rate - string.c_rate))
+                continue
+            _add(table, SLOW if pair else FAST, ohms, weight * lags[pair])
+            _add(table, OTHER_STEP if pair else FAST_STEP, ohms, weight * (lags[pair] - before[pair]))
+            _add(table, UNKNOWN, ohms, weight * unknown[pair])
+    _add(table, GASSING, model.gassing, lags[-1])
+    _add(table, OTHER_STEP, model.gassing, lags[-1] - before[-1])
+    string.c_rate = c_rate
+
+
+@inlined
+def _add(table: Array, row: int, curve: Array, amount: float) -> None:
+    for k in range(len(curve)):
+        table[row, k] += amount * curve[k]
+
+
+@inlined
+def hysteresis_of(filters: Filters) -> tuple[float, float]:
+    """The mean and standard deviation of h, which is spread evenly between its bounds."""
+    low, high = filters.string[0].hysteresis_low, filters.string[0].hysteresis_high
+    return (low + high) / 2, (high - low) / math.sqrt(12)
+
+
+@inlined
+def load_at(
+    model: CellModel, tuning: Tuning, table: Array, soc: float, doubt: float, untested: float
+) -> Load:
+    """`doubt` is the deviation of h; `untested` is how many K lie beyond the profile's rows."""
+    fast, slow = look_up(table[FAST], soc), look_up(table[SLOW], soc)
+    gassing = look_up(table[GASSING], soc)
+    shift = tuning.soc_axis_error
+    along = (look_up(model.ocv, soc + shift) - look_up(model.ocv, soc - shift)) / 2
+    thermal = tuning.ocv_error_per_kelvin * untested
+    gain = tuning.polarisation_error + tuning.polarisation_error_per_kelvin * untested
+    return Load(
+        ohmic=look_up(table[OHMIC], soc),
+        fast=fast,
+        slow=slow,
+        gassing=gassing,
+        history=doubt * look_up(model.hysteresis, soc) + look_up(table[UNKNOWN], soc),
+        gain=gain * (tuning.fast_share * fast + slow) + tuning.gassing_error * gassing,
+        bias=math.sqrt(tuning.ocv_error**2 + along**2 + thermal**2),
+    )
+
+
+@inlined
+def overpotential(tuning: Tuning, load: Load, ohmic: float, polar: float) -> float:
+    """The voltage above the rested one, with the RLS's two scales applied."""
+    slow = 1 + tuning.slow_share * (polar - 1)
+    return ohmic * load.ohmic + polar * load.fast + slow * load.slow + load.gassing
+
+
+@inlined
+def noise_of(tuning: Tuning, load: Load) -> float:
+    """The variance of the part of the model's error that changes from minute to minute."""
+    stress = abs(load.ohmic) + abs(load.fast) + abs(load.slow) + load.gassing
+    return tuning.noise**2 + (tuning.noise_per_volt * stress) ** 2

@@ -1,0 +1,92 @@
+"""The memory of the filters of one string.
+
+Cells are the last axis of every array, so that the loops over them use vector instructions.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cellgauge.pipeline.compiled import inlined
+from cellgauge.schemas.arrays import Array
+
+# Shu's three models.
+MODELS = 3
+CC_CHARGE, CV_CHARGE, DYNAMIC = range(MODELS)
+
+# The state vector. The last three are model errors, each in its own standard deviations.
+STATES = 6
+SOC = 0
+OFFSET = 1  # C-rate that the current sensor reads too high
+SHRINKAGE = 2  # the profile's capacity ÷ the cell's − 1
+HISTORY = 3  # hysteresis and polarisation left from before the first sample
+GAIN = 4  # error in proportion to the polarisation
+BIAS = 5  # error of the OCV curve
+
+PAIRS = STATES * (STATES + 1) // 2
+
+CELL = np.dtype(
+    [
+        ("acquired", "?"),  # its SOC has been read from a voltage
+        ("soc", "f8"),  # fused over the models
+        ("soc_variance", "f8"),
+        ("voltage", "f8"),  # the last reading
+        ("unanswered", "f8"),  # V that the reading should have moved since it last did
+        ("misfit", "f8"),  # V², running mean of the squared innovation
+        ("step_misfit", "f8"),  # V², the same for the RLS
+        ("contradiction", "f8"),  # s that the voltage has been too high (+) or low (−) for the SOC
+        ("full", "?"),
+    ]
+)
+RLS = np.dtype(
+    [
+        ("ohmic", "f8"),  # R0 ÷ the profile's
+        ("polar", "f8"),  # the same for the RC pairs
+        ("ohmic_variance", "f8"),
+        ("polar_variance", "f8"),
+        ("covariance", "f8"),
+    ]
+)
+STRING = np.dtype(
+    [
+        ("c_rate", "f8"),  # at the last sample
+        ("smooth_c_rate", "f8"),
+        ("net_c_rate", "f8"),  # running mean
+        ("mean_load", "f8"),  # running mean of its magnitude
+        ("hysteresis_low", "f8"),  # h lies between these two, which meet as charge moves
+        ("hysteresis_high", "f8"),
+        ("offset", "f8"),  # the mean of the cells' OFFSET
+        ("rested", "f8"),  # s
+        ("rest_charge", "f8"),  # C-rate × s measured in that rest
+        ("zeroed", "?"),  # that rest has been used to zero the current sensor
+        ("tapered", "f8"),  # s at a current low enough for a complete charge
+    ]
+)
+
+
+class Filters(NamedTuple):
+    mean: Array  # model × state × cell
+    covariance: Array  # model × `pair` of states × cell
+    probability: Array  # model × cell
+    rls: Array  # model × cell
+    cells: Array
+    string: Array  # one record
+    lags: Array  # see `model.relax`
+    unknown_lags: Array  # how far off those may be, from the time before the first sample
+
+
+@inlined
+def pair(i: int, j: int) -> int:
+    """Where the covariance of two states is kept: each symmetric entry is stored once."""
+    low, high = min(i, j), max(i, j)
+    return high * (high + 1) // 2 + low
+
+
+@inlined
+def set_state(filters: Filters, state: int, cell: int, mean: float, variance: float) -> None:
+    """Replace what every model believes of one state, and forget its ties to the others."""
+    for model in range(MODELS):
+        filters.mean[model, state, cell] = mean
+        for other in range(STATES):
+            filters.covariance[model, pair(state, other), cell] = 0.0
+        filters.covariance[model, pair(state, state), cell] = variance

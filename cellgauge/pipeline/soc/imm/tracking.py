@@ -1,0 +1,298 @@
+"""The loop over a block: for each sample, identify, mix, predict, correct, anchor and fuse."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cellgauge.pipeline.compiled import inlined, kernel
+from cellgauge.pipeline.model import CellModel, look_up, play
+from cellgauge.pipeline.soc.estimator import Signals
+from cellgauge.pipeline.soc.imm import anchors, mixing, unscented
+from cellgauge.pipeline.soc.imm.identification import identify
+from cellgauge.pipeline.soc.imm.load import (
+    FAST_STEP,
+    GASSING,
+    OHMIC_STEP,
+    OTHER_STEP,
+    carry,
+    hysteresis_of,
+    load_at,
+    load_table,
+    noise_of,
+    overpotential,
+)
+from cellgauge.pipeline.soc.imm.state import (
+    BIAS,
+    GAIN,
+    HISTORY,
+    MODELS,
+    OFFSET,
+    SHRINKAGE,
+    SOC,
+    STATES,
+    Filters,
+    pair,
+)
+from cellgauge.pipeline.soc.imm.tuning import Tuning
+from cellgauge.schemas.arrays import Array
+
+MEAN_CURRENT_S = 300.0  # the time constant of the running means of the current
+EXCITING_C_RATE = 0.02  # smaller steps of current are too near the sensor's noise for the RLS
+LEAST_SHARE = 0.1  # of a step goes to an unlikely model's RLS, to keep it up to date
+STEP_MISFIT_MEMORY = 0.95  # per step used
+STUCK_V = 0.04  # a reading that ignores this much predicted change has stuck
+CONTRADICTION = 4.0  # standard deviations of all the model's errors together
+RESTED_CONTRADICTION = 3.0
+LONG_REST_S = 1800.0  # Chen's standing time
+LOST_S = 300.0  # of unbroken contradiction, after which the SOC is read afresh
+LOST_SAMPLES = 3  # at least, so that a glitch in slow data cannot do it
+LEFT_FULL = 0.95
+
+
+class Track(NamedTuple):
+    """What a block gives."""
+
+    soc: Array  # per sample, of the lowest plausible cell
+    soc_std: Array
+    ohmic: Array  # per cell, Σ excitation × the probability-weighted scale of R0
+    excitation: Array  # per cell
+
+
+class Work(NamedTuple):
+    """Room for the values of one sample."""
+
+    table: Array
+    lags: Array
+    transition: Array
+    weights: Array
+    readings: Array  # per cell; NaN where missing or stuck
+    sensitivity: Array  # H: model × state × cell
+    cross: Array
+    innovation: Array  # model × cell
+    noise: Array
+    variance: Array
+
+
+def track(model: CellModel, tuning: Tuning, filters: Filters, signals: Signals) -> Track:
+    """Run every cell's filter over a block, changing `filters` in place."""
+    samples, cells = signals.voltages.shape
+    result = Track(*np.empty((2, samples)), *np.zeros((2, cells)))
+    work = Work(
+        load_table(),
+        np.empty_like(filters.lags),
+        np.empty((MODELS, MODELS)),
+        np.empty((MODELS, MODELS, cells)),
+        np.empty(cells),
+        np.zeros((MODELS, STATES, cells)),
+        np.empty((STATES, cells)),
+        *np.empty((3, MODELS, cells)),
+    )
+    _track(model, tuning, filters, signals, work, result)
+    return result
+
+
+@kernel
+def _track(
+    model: CellModel, tuning: Tuning, filters: Filters, signals: Signals, work: Work, out: Track
+) -> None:
+    for k in range(len(signals.step)):
+        step, regime, celsius = signals.step[k], signals.regime[k], signals.celsius[k]
+        untested = max(model.temperatures[0] - celsius, celsius - model.temperatures[-1], 0.0)
+        exciting = step > 0 and abs(signals.c_rate[k] - filters.string[0].c_rate) > EXCITING_C_RATE
+        hysteresis = hysteresis_of(filters)[0]
+
+        carry(model, filters, signals.c_rate[k], step, celsius, work.table, work.lags)
+        mixing.steer(regime, step, work.transition)
+        mixing.mix(filters, work.transition, work.weights)
+        moved = _predict(model, tuning, filters, work.table, signals.smooth_c_rate[k], step)
+        _read(model, tuning, filters, work, signals.voltages[k], moved, hysteresis, exciting, out)
+        for cell in range(len(filters.cells)):
+            if not filters.cells[cell].acquired and not math.isnan(work.readings[cell]):
+                anchors.acquire(
+                    model, tuning, filters, work.table, untested, cell, work.readings[cell]
+                )
+        _expect(model, tuning, filters, work, step, untested)
+        _correct(filters, work)
+        anchors.zero_sensor(tuning, filters, regime, step)
+        anchors.complete_charge(tuning, filters, regime, step, signals.smooth_voltages[k])
+        out.soc[k], out.soc_std[k] = _fuse(filters)
+
+
+@kernel
+def _predict(
+    model: CellModel, tuning: Tuning, filters: Filters, table: Array, c_rate: float, step: float
+) -> float:
+    """Count the step's charge and let the error states wander. Returns the change of SOC."""
+    string, hours = filters.string[0], step / 3600
+    mean_rate = (c_rate + string.smooth_c_rate) / 2
+    efficiency = model.efficiency if mean_rate > string.offset else 1.0
+    counted = efficiency * mean_rate * hours
+    moved = counted - efficiency * string.offset * hours
+    # When in the step the current changed is not known.
+    timing = tuning.timing_error * (c_rate - string.smooth_c_rate) * hours
+    variance = tuning.counting_error**2 * abs(moved) + tuning.leak_error**2 * hours + timing**2
+    gassing = look_up(table[GASSING], filters.cells[0].soc)
+    variance += (tuning.gassing_loss * gassing) ** 2 * abs(moved)
+
+    blend = 1 - math.exp(-step / MEAN_CURRENT_S)
+    string.smooth_c_rate = c_rate
+    string.net_c_rate += blend * (mean_rate - string.offset - string.net_c_rate)
+    string.mean_load += blend * (abs(mean_rate) - string.mean_load)
+    string.hysteresis_low = play(string.hysteresis_low, model.hysteresis_span, moved)
+    string.hysteresis_high = play(string.hysteresis_high, model.hysteresis_span, moved)
+    travel = abs(string.net_c_rate) * hours  # net, since jitter reaches no new part of the curve
+
+    offset_memory = math.exp(-step / tuning.offset_memory_s)
+    gain_memory = math.exp(-step / tuning.gain_memory_s)
+    bias_memory = math.exp(-step / tuning.bias_memory_s - travel / tuning.bias_span)
+    for m in range(MODELS):
+        mean, covariance = filters.mean[m], filters.covariance[m]
+        # soc += η·(I − offset)·Δt·(1 + shrinkage)
+        unscented.accumulate(mean, covariance, OFFSET, -efficiency * hours)
+        unscented.accumulate(mean, covariance, SHRINKAGE, moved)
+        for c in range(mean.shape[1]):
+            mean[SOC, c] += counted
+            covariance[pair(SOC, SOC), c] += variance
+            covariance[pair(SHRINKAGE, SHRINKAGE), c] += tuning.ageing**2 * travel
+        unscented.fade(mean, covariance, OFFSET, offset_memory, tuning.offset_error**2)
+        unscented.fade(mean, covariance, GAIN, gain_memory, 1.0)
+        unscented.fade(mean, covariance, BIAS, bias_memory, 1.0)
+    return moved
+
+
+@kernel
+def _read(
+    model: CellModel,
+    tuning: Tuning,
+    filters: Filters,
+    work: Work,
+    voltages: Array,
+    moved: float,
+    hysteresis_before: float,
+    exciting: bool,
+    out: Track,
+) -> None:
+    """Set stuck readings aside, and identify resistance from each cell's step of voltage."""
+    hysteresis = hysteresis_of(filters)[0]
+    for c, cell in enumerate(filters.cells):
+        ohmic = look_up(work.table[OHMIC_STEP], cell.soc)
+        polar = look_up(work.table[FAST_STEP], cell.soc)
+        other = look_up(work.table[OTHER_STEP], cell.soc)
+        other += unscented.rested_voltage(model, cell.soc + moved, hysteresis)
+        other -= unscented.rested_voltage(model, cell.soc, hysteresis_before)
+        change, was_stuck = voltages[c] - cell.voltage, abs(cell.unanswered) > STUCK_V
+        if change != 0:
+            cell.unanswered = 0.0
+        elif not was_stuck:
+            cell.unanswered += filters.rls[0, c].ohmic * ohmic + polar
+        cell.voltage = voltages[c]
+        stuck = abs(cell.unanswered) > STUCK_V
+        work.readings[c] = math.nan if stuck else voltages[c]
+        if not exciting or stuck or was_stuck or math.isnan(change):
+            continue
+
+        noise = tuning.noise**2 + (tuning.step_noise * (abs(ohmic) + abs(other))) ** 2
+        noise += cell.step_misfit
+        scale = misfit = 0.0
+        for m in range(MODELS):
+            rls, share = filters.rls[m, c], filters.probability[m, c]
+            error = identify(rls, ohmic, polar, change - other, noise / max(share, LEAST_SHARE))
+            scale += share * rls.ohmic  # eq. 23
+            misfit += share * error**2
+        cell.step_misfit += (1 - STEP_MISFIT_MEMORY) * (misfit - cell.step_misfit)
+        out.ohmic[c] += scale * ohmic**2 / noise
+        out.excitation[c] += ohmic**2 / noise
+
+
+@kernel
+def _expect(
+    model: CellModel, tuning: Tuning, filters: Filters, work: Work, step: float, untested: float
+) -> None:
+    """Each model's innovation, sensitivities and measurement noise, for every cell."""
+    hysteresis, doubt = hysteresis_of(filters)
+    blend = 1 - math.exp(-step / tuning.noise_memory_s)
+    # Samples within the noise's memory repeat one error, so together they count as one.
+    repeats = max(2 * tuning.noise_memory_s / step, 1.0) if step > 0 else 1.0
+    rested = filters.string[0].rested >= LONG_REST_S
+    gate = RESTED_CONTRADICTION if rested else CONTRADICTION
+    for c, cell in enumerate(filters.cells):
+        if math.isnan(work.readings[c]):
+            for m in range(MODELS):
+                work.innovation[m, c], work.noise[m, c] = 0.0, math.inf
+            continue
+        load = load_at(model, tuning, work.table, cell.soc, doubt, untested)
+        noise = noise_of(tuning, load)
+        unexplained = misfit = spread = 0.0
+        for m in range(MODELS):
+            rls, share = filters.rls[m, c], filters.probability[m, c]
+            variance = filters.covariance[m, pair(SOC, SOC), c]
+            rest, slope, bend = unscented.transform(
+                model, filters.mean[m, SOC, c], variance, hysteresis
+            )
+            error = work.readings[c] - rest - overpotential(tuning, load, rls.ohmic, rls.polar)
+            work.sensitivity[m, SOC, c] = slope
+            work.sensitivity[m, HISTORY, c] = load.history
+            work.sensitivity[m, GAIN, c] = load.gain
+            work.sensitivity[m, BIAS, c] = load.bias
+            work.innovation[m, c] = error - (
+                load.history * filters.mean[m, HISTORY, c]
+                + load.gain * filters.mean[m, GAIN, c]
+                + load.bias * filters.mean[m, BIAS, c]
+            )
+            work.noise[m, c] = bend
+            unexplained += share * error
+            misfit += share * work.innovation[m, c] ** 2
+            spread += share * (slope**2 * variance + bend + rls.ohmic_variance * load.ohmic**2)
+        cell.misfit += blend * (misfit - cell.misfit)
+        for m in range(MODELS):
+            work.noise[m, c] = repeats * (work.noise[m, c] + noise + cell.misfit + load.ohmic**2*filters.rls[2,c].ohmic_variance)
+
+        spread += noise + load.history**2 + load.gain**2 + load.bias**2
+        _judge(cell, unexplained / math.sqrt(spread) / gate, step)
+
+
+@inlined
+def _judge(cell: np.void, excess: float, step: float) -> None:
+    """Give up a cell's SOC once its voltage has long been beyond what the model can explain."""
+    if abs(excess) <= 1 or excess * cell["contradiction"] < 0:
+        cell["contradiction"] = 0.0
+        return
+    cell["contradiction"] += math.copysign(min(step, LOST_S / LOST_SAMPLES), excess)
+    if abs(cell["contradiction"]) >= LOST_S:
+        cell["acquired"] = False
+
+
+@kernel
+def _correct(filters: Filters, work: Work) -> None:
+    for m in range(MODELS):
+        mean, covariance, variance = filters.mean[m], filters.covariance[m], work.variance[m]
+        unscented.project(covariance, work.sensitivity[m], work.cross, variance)
+        for c in range(len(variance)):
+            variance[c] += work.noise[m, c]
+        unscented.correct(mean, covariance, work.cross, work.innovation[m], variance)
+        for c in range(len(variance)):
+            mean[SOC, c] = min(max(mean[SOC, c], -0.05), 1.0)
+    mixing.weigh(filters.probability, work.innovation, work.variance)
+
+
+@kernel
+def _fuse(filters: Filters) -> tuple[float, float]:
+    """Fuse each cell's models. Returns the SOC and deviation of the lowest plausible cell."""
+    offset, best = 0.0, math.inf
+    for c, cell in enumerate(filters.cells):
+        cell.soc, cell.soc_variance = mixing.fuse(filters, SOC, c)
+        cell.full = cell.full and cell.soc > LEFT_FULL
+        offset += mixing.fuse(filters, OFFSET, c)[0]
+        best = min(best, cell.soc_variance)
+    filters.string[0].offset = offset / len(filters.cells)
+
+    lowest, lowest_rank = 0, math.inf
+    for c, cell in enumerate(filters.cells):
+        # A cell is implausible if it has had no readings, or they say that it holds more.
+        blind = math.isnan(cell.voltage) and cell.soc_variance > 9 * best
+        rank = cell.soc + (2.0 if blind or cell.contradiction > 0 else 0.0)
+        if rank < lowest_rank:
+            lowest, lowest_rank = c, rank
+    cell = filters.cells[lowest]
+    return max(cell.soc, 0.0), math.sqrt(cell.soc_variance)
