@@ -49,9 +49,10 @@ def thinned(
         data[asset]["samples"] = _lines(rows, fleet.battery(asset).settings.gap_s)
     for asset, rows in _per_asset(_health(_bucketed(tables["health"], spans, points // 4))):
         data[asset]["health"] = _lines(rows, gap_s=PERIOD_S)
+    latest = _latest_of_cells(tables["cells"]).partition_by("asset", as_dict=True)
     for asset, rows in _per_asset(_cells(_bucketed(tables["cells"], spans, columns))):
         if rows["cell"].n_unique() > 1:
-            data[asset]["cells"] = _peers(rows)
+            data[asset]["cells"] = _peers(rows, latest[(asset,)])
     if truth is not None:
         if truth.schema["time"].is_numeric():
             truth = truth.with_columns(datetimes(truth["time"]))
@@ -124,9 +125,15 @@ def _cells(rows: pl.LazyFrame) -> pl.LazyFrame:
     return rows.group_by("asset", "bucket", "cell").agg(
         pl.col("time").min(),
         millivolts=pl.col("voltage").mean() * 1e3,
-        soc=_percent("soc"),
-        milliohms=pl.col("resistance_ohm").mean() * 1e3,
     )
+
+
+def _latest_of_cells(rows: pl.LazyFrame) -> pl.DataFrame:
+    latest = rows.group_by("asset", "cell").agg(
+        soc=pl.col("soc").last(ignore_nulls=True) * 100,
+        milliohms=pl.col("resistance_ohm").last(ignore_nulls=True) * 1e3,
+    )
+    return latest.sort("cell").collect(engine="streaming")
 
 
 def _per_asset(buckets: pl.LazyFrame) -> Iterator[tuple[str, pl.DataFrame]]:
@@ -152,7 +159,7 @@ def _lines(rows: pl.DataFrame, gap_s: float | None) -> Series:
     return lines
 
 
-def _peers(rows: pl.DataFrame) -> Series:
+def _peers(rows: pl.DataFrame, latest: pl.DataFrame) -> Series:
     """Each cell's voltage against the string's median over time, and its latest estimates."""
     volts = pl.col("millivolts")
     rows = rows.with_columns(offset=volts - volts.median().over("bucket"))
@@ -160,7 +167,6 @@ def _peers(rows: pl.DataFrame) -> Series:
     cell = rows["cell"].to_numpy() - 1
     offsets = np.full((cell.max() + 1, column.max() + 1), np.nan)
     offsets[cell, column] = rows["offset"].to_numpy()
-    latest = rows.group_by("cell").agg(pl.col("soc", "milliohms").drop_nulls().last()).sort("cell")
     starts = rows.group_by("bucket").agg(pl.col("time").min()).sort("bucket")["time"]
     return {
         "time": starts.cast(pl.Int64).to_list(),

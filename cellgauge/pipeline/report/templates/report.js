@@ -134,7 +134,7 @@ const FIGURES = {
     });
     return [[dots("soc", "%", "y"), dots("milliohms", "mΩ", "y2")], {
       hovermode: "closest", margin: { l: 64, r: 24, t: 10, b: 56 },
-      xaxis: axis("Each cell towards the end; red has an open alert", { anchor: "y2", zeroline: false, dtick: cellTick(cells) }),
+      xaxis: axis("Latest estimates by cell; red has an open alert", { anchor: "y2", zeroline: false, dtick: cellTick(cells) }),
       yaxis: level("SOC, %", [0.54, 1]),
       yaxis2: level("mΩ", [0, 0.46]),
     }];
