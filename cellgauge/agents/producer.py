@@ -13,8 +13,8 @@ from cellgauge.agents.topics import Topics, create_topics, kafka_errors
 from cellgauge.schemas import message
 from cellgauge.schemas.samples import VECTORS, Samples
 
-VALUES_PER_MESSAGE = 20_000
-"""At 25 bytes each at worst, half of the megabyte that Kafka allows by default."""
+MESSAGE_BYTES = 500_000  # half of what Kafka allows by default
+VALUE_BYTES = 25  # of the longest number in JSON
 
 SENDS_IN_FLIGHT = 64
 """kafka-python's buffer has no bound of its own, and a log may be larger than memory."""
@@ -56,9 +56,8 @@ def _connect(settings: KafkaSettings) -> KafkaProducer:
 def _packed(sources: Iterable[Iterable[Samples]]) -> Iterator[list[message.Reading]]:
     for source in sources:
         for samples in source:
-            # A key and its punctuation take about the room of one more value.
-            rows = max(VALUES_PER_MESSAGE // (2 * len(VECTORS) + sum(samples.widths)), 1)
-            rows = min(rows, max(VALUES_PER_MESSAGE * 10 // len(samples.asset.encode()), 1))
+            values = 2 * len(VECTORS) + sum(samples.widths)  # a key is as long as a value
+            rows = max(MESSAGE_BYTES // (VALUE_BYTES * values + len(samples.asset.encode())), 1)
             for start in range(0, len(samples), rows):
                 yield message.to_readings(samples[start : start + rows])
 

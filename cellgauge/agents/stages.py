@@ -5,6 +5,7 @@ import time
 from collections import defaultdict
 from typing import Any
 
+from aiokafka.partitioner import DefaultPartitioner
 from faust.types import Message
 from msgspec.structs import replace
 
@@ -123,19 +124,18 @@ class RawAgent(StageAgent):
             origin = f"partition {message.partition}, offset {message.offset}"
             await self.outbox.dead_letter("malformed", f"{error} ({origin})", message.value or b"")
             return []
-        here, strays = [], defaultdict(list)
+        here = []
         for reading in readings:
             key = reading.asset.encode()
-            if (
-                key == message.key
-                or self.app.producer.key_partition(self.source, key) == message.tp
-            ):
+            if key == message.key or self._partition_of(key) == message.partition:
                 here.append(reading)
             else:
-                strays[reading.asset].append(reading)
-        for asset, moved in strays.items():
-            await self.outbox.send(self.source, asset, wire.encode(moved))
+                await self.outbox.send(self.source, reading.asset, wire.encode([reading]))
         return here
+
+    def _partition_of(self, key: bytes) -> int:
+        partitions = range(self.app.conf.topic_partitions)
+        return int(DefaultPartitioner()(key, partitions, partitions))
 
     async def _apply(self, key: Key, arrivals: list[tuple[int, wire.Reading]]) -> None:
         try:

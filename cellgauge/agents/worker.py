@@ -119,12 +119,18 @@ async def _serve(
     async def reset(*_: Any, **__: Any) -> None:
         await asyncio.gather(*(agent.reset() for agent in agents))
 
+    async def recovered(*_: Any, **__: Any) -> None:
+        inputs = {agent.source for agent in agents}
+        mine = sorted({tp.partition for tp in app.consumer.assignment() if tp.topic in inputs})
+        log.info("Ready, with the partitions %s", mine)
+
     def failure() -> BaseException | None:
         start = starting.exception() if starting.done() else None
         return next(filter(None, [*(a.failure for a in agents), app.failure, start]), None)
 
     app.on_partitions_revoked.connect(release)
     app.on_partitions_assigned.connect(reset)
+    app.on_rebalance_complete.connect(recovered)
     stop = asyncio.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)

@@ -29,10 +29,10 @@ Simulate = Annotated[
 ]
 Strings = Annotated[int, _simulation("--strings", "N", "How many strings.")]
 Cells = Annotated[int, _simulation("--cells", "N", "Cells in each string.")]
-Duration = Annotated[float, _simulation("--duration", "SECONDS", "Ends now, without --start.")]
+Hours = Annotated[float, _simulation("--hours", "H", "How long; up to now, without --start.")]
 Seed = Annotated[int, _simulation("--seed", "N", "The same seed gives the same readings.")]
 Faults = Annotated[
-    list[str] | None, _simulation("--fault", "FAULT", "As in 2:high_resistance,cell=3,start=600.")
+    list[str] | None, _simulation("--fault", "SPEC", "As in 2:high_resistance,cell=3,start=600.")
 ]
 
 
@@ -45,7 +45,7 @@ def produce(
     simulated: Simulate = None,
     strings: Strings = 4,
     cells: Cells = 16,
-    duration: Duration = 3600.0,
+    hours: Hours = 6.0,
     seed: Seed = 0,
     faults: Faults = None,
     kafka: Kafka = KafkaSettings.servers,
@@ -61,6 +61,7 @@ def produce(
     if simulated:
         from cellgauge.pipeline.simulate import build_fleet, simulate
 
+        duration = hours * 3600
         if origin := reading.start:
             first = origin.replace(tzinfo=origin.tzinfo or UTC).timestamp()
         else:  # no sample lies in the future when it is sent

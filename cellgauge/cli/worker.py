@@ -118,5 +118,6 @@ def worker(
     from cellgauge.agents.worker import run_worker
 
     logging.basicConfig(format="%(asctime)s %(levelname)s %(name)s: %(message)s")
-    logging.getLogger("cellgauge").setLevel(logging.INFO)
+    logging.getLogger(run_worker.__module__).setLevel(logging.INFO)
+    logging.getLogger("kafka").setLevel(logging.CRITICAL)  # it raises what matters
     run_worker(batteries, settings)

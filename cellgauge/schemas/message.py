@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import math
 from collections.abc import Iterator, Sequence
 from datetime import datetime
 from typing import Annotated, Any
@@ -14,7 +15,9 @@ from cellgauge.schemas.arrays import Array
 from cellgauge.schemas.errors import InputError
 from cellgauge.schemas.samples import MATRICES, VECTORS, Samples
 
-Channels = list[float | None] | None
+# With these bounds any one reading fits into Kafka's usual megabyte.
+Name = Annotated[str, Meta(min_length=1, max_length=1000)]
+Channels = Annotated[list[float | None], Meta(max_length=10_000)] | None
 
 
 class Reading(msgspec.Struct, omit_defaults=True, gc=False):
@@ -23,7 +26,7 @@ class Reading(msgspec.Struct, omit_defaults=True, gc=False):
     Unknown keys are ignored. Whether the values make a usable sample is for the stages to say.
     """
 
-    asset: Annotated[str, Meta(min_length=1, max_length=1000)]
+    asset: Name
     time: float | Annotated[datetime, Meta(tz=True)] | None  # Unix seconds or RFC 3339
     current: float | None
     voltage: float | None = None
@@ -71,7 +74,7 @@ def to_samples(readings: Sequence[Reading]) -> Iterator[Samples]:
 def to_readings(samples: Samples) -> list[Reading]:
     """Readings whose message gives the same arrays again, but for NaN in place of infinity."""
     columns = {
-        name: np.where(np.isfinite(values := getattr(samples, name)), values, None).tolist()
+        name: [value if math.isfinite(value) else None for value in getattr(samples, name).tolist()]
         for name in VECTORS
     }
     for name, width in zip(MATRICES, samples.widths, strict=True):

@@ -18,6 +18,6 @@ def test_a_paced_replay_runs_its_sources_side_by_side(deployment, monkeypatch):
 def test_a_simulation_of_long_strings_fits_kafkas_message_limit(deployment):
     kafka = ["--kafka", deployment.kafka.servers, "--prefix", deployment.name]
     with pytest.raises(SystemExit, match="0"):
-        main(["produce", "--simulate=lead-carbon", "--cells=2000", "--duration=100", *kafka])
+        main(["produce", "--simulate=lead-carbon", "--cells=2000", "--hours=0.025", *kafka])
     messages = deployment.read(deployment.topics.raw)
-    assert sum(len(m) if isinstance(m, list) else 1 for m in messages) == 400
+    assert sum(len(m) if isinstance(m, list) else 1 for m in messages) == 4 * 90

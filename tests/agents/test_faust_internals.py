@@ -1,0 +1,64 @@
+"""Each change to Faust's behaviour, on Faust's own classes. The worker's tests run them on Kafka."""
+
+import asyncio
+from types import SimpleNamespace
+
+from faust.types import TP
+
+from cellgauge.agents.faust_internals import App
+
+INPUT, CHANGELOG = TP("input", 0), TP("app-stage-changelog", 0)
+
+
+def on_app(scenario):
+    """Run `scenario(app, steps)` with a broker that has a record in every partition."""
+
+    async def run():
+        app, steps = App("app", broker="kafka://127.0.0.1:1", web_enabled=False), []
+        app.Table("stage")
+
+        async def getmany(partitions, timeout):
+            steps.append("fetch")
+            await asyncio.sleep(0.01)
+            steps.append("fetched")
+            return {tp: ["record"] for tp in partitions or (INPUT, CHANGELOG)}
+
+        async def seek_to_committed():
+            steps.append("seek")
+            return {}
+
+        app.consumer._thread = SimpleNamespace(getmany=getmany, seek_to_committed=seek_to_committed)
+        await scenario(app, steps)
+
+    asyncio.run(run())
+
+
+def test_only_changelogs_are_fetched_during_a_rebalance():
+    async def scenario(app, steps):
+        assert set(await app.consumer._getmany({INPUT, CHANGELOG}, 0)) == {INPUT, CHANGELOG}
+        app.rebalancing = True
+        assert set(await app.consumer._getmany({INPUT, CHANGELOG}, 0)) == {CHANGELOG}
+        steps.clear()
+        assert await app.consumer._getmany({INPUT}, 0) == {}
+        assert steps == []
+
+    on_app(scenario)
+
+
+def test_a_fetch_that_a_rebalance_overtakes_is_dropped_before_the_seek():
+    async def scenario(app, steps):
+        fetch = asyncio.create_task(app.consumer._getmany({INPUT}, 1))
+        await asyncio.sleep(0)
+        app.rebalancing = True
+        await app.consumer.perform_seek()
+        assert await fetch == {}
+        assert steps == ["fetch", "fetched", "seek"]
+
+    on_app(scenario)
+
+
+def test_the_producer_is_idempotent():
+    async def scenario(app, _):
+        assert app.producer._new_producer()._txn_manager is not None
+
+    on_app(scenario)
