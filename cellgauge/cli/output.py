@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rich.console import Console
-from rich.padding import Padding
 from rich.table import Table
 from rich.text import Text
 
@@ -57,7 +56,7 @@ def print_summary(summary: "Summary", folder: Path) -> None:
     for reason, rows in summary.rows_rejected.items():
         example = printable(summary.rejection_examples[reason])
         out.print(f"  {rows:,} rejected as {reason}: {example}", style="yellow", soft_wrap=True)
-    out.print(Padding(_assets(summary), (1, 0), expand=False))
+    out.print("", _assets(summary), "")
 
     alerts = summary.open_alerts
     out.print(f"Alerts: {summary.alerts_raised:,} raised, {len(alerts):,} open.", style="bold")

@@ -61,7 +61,7 @@ def run(
         if log.resolve() in results:
             raise InputError(f"{log}: the results would overwrite this log; choose another --out")
 
-    with progress_bar("Estimating") as advance:
+    with progress_bar("Estimating (the first run also compiles)") as advance:
         from cellgauge.pipeline.run import run as run_chain
 
         summary = run_chain(_read_all(logs, log_options, advance), batteries, out, csv=csv)

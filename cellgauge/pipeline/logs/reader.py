@@ -22,6 +22,7 @@ from cellgauge.schemas.errors import InputError
 from cellgauge.schemas.samples import MATRICES, Samples
 
 PLAIN = LogOptions()
+BINARY_SHARE = 0.03  # of control bytes; instruments leave a stray few in their text
 
 
 def read_log(
@@ -159,7 +160,7 @@ def _open(path: Path) -> Source:
         return ParquetSource(path)
     if head.startswith(b"PK\x03\x04"):
         return ExcelSource(path)
-    if b"\0" in head:
+    if sum(byte < 32 and byte not in b"\t\r\n" for byte in head) > BINARY_SHARE * len(head):
         raise InputError("it is not Parquet, xlsx, or CSV or JSON Lines in UTF-8")
     if head.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{") or path.suffix in (".jsonl", ".ndjson"):
         return JsonLinesSource(path)
