@@ -20,15 +20,16 @@ REST_ENTER, REST_LEAVE = 0.016, 0.02  # C; above a sensor offset of C/100, below
 BAND_SHARE, BAND_MIN = 0.04, 0.005  # a run's band: this share of its mean, or this many C,
 BAND_SIGMAS = 3.0  # plus this many σ of noise
 FAR_BANDS = 3.0  # one sample this far out breaks a run; nearer, it takes two
-NOISE_START, NOISE_MAX = 0.005, 0.04  # C; anything rougher than this is load
+NOISE_START, NOISE_MAX = 0.005, 0.015  # C; anything rougher than this is load
 NOISE_SAMPLES = 30.0
 RUN_S = 600.0  # a run's mean follows a drift as slow as this, such as constant power's
 SMOOTH_S = 15.0  # of the recent current and voltage
 
 STEP_SPACING_S = 5.0  # breaks closer than this are one step, such as a converter's ramp
-ACTIVITY_S, ACTIVITY_SAMPLES = 180.0, 5.0  # steps are forgotten over the longer of these
+ACTIVITY_S, ACTIVITY_SAMPLES = 180.0, 12.0  # steps are forgotten over the longer of these
+SLOWEST_S = 600.0  # however slow the sampling, steps are forgotten and a stop is a rest in this
 ACTIVITY_ENTER, ACTIVITY_LEAVE, ACTIVITY_MAX = 2.2, 0.8, 5.0  # steps, as remembered
-PAUSE_S = 60.0  # a shorter stop is part of a dynamic load
+PAUSE_S, PAUSE_SAMPLES = 60.0, 4.0  # a stop shorter than either is part of a dynamic load
 
 TOP_SHARE = 0.97  # of the full voltage; chargers are often set a little lower
 HELD_SHARE = 0.006  # a CV charger keeps the voltage within this share
@@ -49,13 +50,12 @@ TRACK = np.dtype(
         ("current", "f8"),  # smoothed
         ("voltage", "f8"),  # smoothed
         ("run_samples", "f8"),
-        ("run_s", "f8"),
         ("run_current", "f8"),
         ("run_voltage", "f8"),
-        ("strayed", "f8"),  # the side on which the last sample left the band, or 0
+        ("strayed", "?"),  # the last sample lay outside the band
         ("activity", "f8"),
         ("since_step_s", "f8"),
-        ("pause_s", "f8"),
+        ("pause", "f8"),  # 1 once a stop has become a rest
         ("tapers", "i8"),
         ("held_voltage", "f8"),  # what the CV charger holds
         ("flat_voltage", "f8"),
@@ -107,18 +107,19 @@ def label(
 def _restart(track: Any, rate: float, voltage: float, gap_s: float) -> None:
     if track.samples == 0:
         track.noise = NOISE_START
-    if track.samples == 0 or gap_s > RUN_S:
-        track.regime, track.activity = REST, 0.0
+    if track.samples == 0 or gap_s > SLOWEST_S:
+        # A load that was dynamic before the gap is so again at its first step.
+        track.regime, track.activity = REST, min(track.activity, ACTIVITY_ENTER)
     track.samples, track.tapers, track.since_step_s = 1.0, 0, np.inf
     track.previous = track.current = rate
     track.voltage = track.flat_voltage = voltage
-    track.flat_s = track.pause_s = 0.0
+    track.flat_s = track.pause = 0.0
     _start_run(track, rate, voltage)
 
 
 @kernel
 def _start_run(track: Any, rate: float, voltage: float) -> None:
-    track.run_samples, track.run_s, track.strayed = 1.0, 0.0, 0.0
+    track.run_samples, track.strayed = 1.0, False
     track.run_current, track.run_voltage = rate, voltage
 
 
@@ -129,17 +130,23 @@ def _weight(step: float, span_s: float, samples: float) -> float:
 
 
 @kernel
+def _share(step: float, span_s: float, samples: float) -> float:
+    """How much one step is of a span that lasts `span_s` and `samples`, or else `SLOWEST_S`."""
+    return max(min(step / span_s, 1 / samples), step / SLOWEST_S)
+
+
+@kernel
 def _follow(track: Any, cell: Cell, rate: float, voltage: float, step: float) -> None:
     """Extend or break the run, and keep the smoothed signals and the timers."""
     track.samples += 1
     track.since_step_s += step
-    track.activity *= np.exp(-min(step / ACTIVITY_S, 1 / ACTIVITY_SAMPLES))
+    track.activity *= np.exp(-_share(step, ACTIVITY_S, ACTIVITY_SAMPLES))
     band = max(BAND_SHARE * abs(track.run_current), BAND_MIN) + BAND_SIGMAS * track.noise
     _learn_noise(track, rate)
 
     change = rate - track.run_current
-    side = np.sign(change) if abs(change) > band else 0.0
-    stepped = abs(change) > FAR_BANDS * band or (side != 0 and side == track.strayed)
+    strayed = abs(change) > band
+    stepped = abs(change) > FAR_BANDS * band or (strayed and track.strayed)
     # A float charger that starts or stops shows in the voltage, hardly in the current.
     switched = _may_float(track) and not _near(voltage, track.voltage, 2 * HELD_SHARE)
     if stepped:
@@ -148,9 +155,8 @@ def _follow(track: Any, cell: Cell, rate: float, voltage: float, step: float) ->
         _start_run(track, rate, voltage)
         track.current, track.voltage = rate, voltage
     else:
-        track.strayed = side
+        track.strayed = strayed
         track.run_samples += 1
-        track.run_s += step
         slow = _weight(step, RUN_S, track.run_samples)
         track.run_current += slow * change
         track.run_voltage += slow * (voltage - track.run_voltage)
@@ -158,7 +164,8 @@ def _follow(track: Any, cell: Cell, rate: float, voltage: float, step: float) ->
         track.current += fast * (rate - track.current)
         track.voltage += fast * (voltage - track.voltage)
 
-    track.pause_s = track.pause_s + step if abs(track.current) < REST_LEAVE else 0.0
+    paused = abs(track.current) < REST_LEAVE
+    track.pause = track.pause + _share(step, PAUSE_S, PAUSE_SAMPLES) if paused else 0.0
     track.flat_s += step
     if not _near(track.voltage, track.flat_voltage, FLAT_SHARE):
         track.flat_voltage, track.flat_s = track.voltage, 0.0
@@ -197,11 +204,12 @@ def _count_step(track: Any, cell: Cell, rate: float, voltage: float) -> None:
 def _decide(track: Any, cell: Cell) -> int:
     was = track.regime
     doubt = BAND_SIGMAS * track.noise / np.sqrt(track.run_samples)  # of the run's mean
-    idle = abs(track.run_current) < (REST_LEAVE + doubt if was == REST else REST_ENTER)
+    unsure = was == REST or track.run_samples == 1
+    idle = abs(track.run_current) < (REST_LEAVE if was == REST else REST_ENTER) + unsure * doubt
     if _is_held(track, cell, idle):
         return CV_CHARGE
     if track.activity > (ACTIVITY_LEAVE if was == DYNAMIC else ACTIVITY_ENTER):
-        return REST if idle and (was == REST or track.pause_s >= PAUSE_S) else DYNAMIC
+        return REST if idle and (was == REST or track.pause >= 1) else DYNAMIC
     if idle:
         return REST
     return CC_CHARGE if track.run_current > 0 else CC_DISCHARGE
