@@ -4,6 +4,7 @@ The signals are the steps from one raw reading to the next. Differencing changes
 coherence nor gain, but keeps the large slow part of the voltage from leaking into every bin.
 """
 
+from collections.abc import Callable
 from statistics import NormalDist
 from typing import Self
 
@@ -21,7 +22,10 @@ FALSE_ALARM_RATE = 1e-4  # per cell and window
 CORRELATED_BINS = 2.0  # a Hann window makes about two bins count as one
 NOISE_RATIO = 2.0  # a healthy sensor may be this many times as noisy as its peers
 BEST_COHERENCE = 0.998  # above it, cells differ by their own dynamics and not by noise
-WEAK_COHERENCE = 0.25  # a limit below this is too lax to show that a sensor has recovered
+WEAK_COHERENCE = 0.25  # a limit below this cannot tell a faulty sensor from a healthy one
+RESTLESS_RATIO = 4.0  # to the peers' steps; more than any resistance short of failure explains
+RESTLESS_V = 0.01  # rms; more than a reading that flickers between two 10 mV steps
+QUIETEST_V = 0.0005  # rms; below it, differences between sensors are rounding
 SPIKY_KURTOSIS = 7.0  # of the steps; Gaussian noise has 3, spikes in 3 % of the samples about 17
 GAIN_LIMIT = 0.3  # share above the peers; about twice the spread of a healthy string
 OUTLIER_STDS = 6.0  # of the scatter between cells
@@ -80,47 +84,67 @@ class Response(msgspec.Struct, eq=False):
     def close(self) -> list[Verdict]:
         """Judge the window and open the next."""
         alive = self.moves >= SEGMENTS  # a stuck sensor is another check's
-        verdicts = self._coherent(alive & (self.spectra.segments >= SEGMENTS / 2))
+        verdicts = self._judge(alive & (self.spectra.segments >= SEGMENTS / 2))
         self.spectra.restart()
         self.steps, self.moves, self.squares, self.fourths = np.zeros((4, len(self.last)))
         self.seconds = 0.0
         return verdicts
 
-    def _coherent(self, judged: Array) -> list[Verdict]:
-        """Nothing, unless the load makes the typical cell more coherent than chance would."""
+    def _judge(self, judged: Array) -> list[Verdict]:
         if not judged.any():
             return []
         spectra = self.spectra
         coherence = np.where(judged, spectra.coherence(), np.nan)
         excited = middle(coherence) > chance_coherence(np.median(spectra.segments[judged]))
         if not excited.any():
-            return []
-        noise = self._noise(coherence[excited])
+            return [self._restless(judged)]
+        noise = self._incoherent(coherence[excited]) or self._restless(judged)
         return [noise, self._gain(excited, noise.value <= noise.limit)]
 
-    def _noise(self, coherence: Array) -> Verdict:
+    def _incoherent(self, coherence: Array) -> Verdict | None:
+        """None if the load is so weak that even a very noisy sensor could pass."""
         z = np.arctanh(np.sqrt(np.minimum(coherence, BEST_COHERENCE))).mean(axis=0)
         usual = peer_median(z)
         segments = np.maximum(self.spectra.segments, 2)
         margin = np.log(NOISE_RATIO) + sampling_margin(segments, len(coherence))
         margin = np.maximum(margin, OUTLIER_STDS * scatter(z))
-        kurtosis = self.fourths * self.steps / np.maximum(self.squares**2, 1e-30)
-        rms = np.sqrt(self.squares / np.maximum(self.steps, 1))
+        if not middle(usual - margin) > np.arctanh(np.sqrt(WEAK_COHERENCE)):
+            return None
 
-        def evidence(i: int) -> str:
+        def finding(i: int) -> str:
             own, peers, limit = np.tanh([z[i], usual[i], max(usual[i] - margin[i], 0)]) ** 2
             return (
-                f"Coherence with its peers is {own:.3f} over {segments[i]} segments (theirs "
-                f"{peers:.3f}, limit {limit:.3f}); its steps differ from theirs by "
-                f"{1e3 * rms[i]:.1f} mV rms, with kurtosis {kurtosis[i]:.1f}."
+                f"Coherence with its peers is {own:.3f} over {segments[i]} segments "
+                f"(theirs {peers:.3f}, limit {limit:.3f})"
             )
 
-        def kind(i: int) -> str:
-            return "sensor_spiking" if kurtosis[i] > SPIKY_KURTOSIS else "sensor_noisy"
+        return self._noise(usual - z, margin, finding)
 
-        # Under a weak load even pure noise stays within the margin.
-        room = bool(middle(usual - margin) > np.arctanh(np.sqrt(WEAK_COHERENCE)))
-        return Verdict("coherence", usual - z, margin, evidence, kind, can_clear=room)
+    def _restless(self, judged: Array) -> Verdict:
+        """Where coherence says nothing, a faulty sensor still moves far more than its peers."""
+        rms = np.where(judged, self.spectra.own_rms(), np.nan)
+        usual = peer_median(rms)
+        limit = np.maximum(RESTLESS_RATIO * usual, RESTLESS_V)
+        # As logarithms of amplitude, on the scale of the verdicts from coherence.
+        scale = np.maximum(usual, QUIETEST_V)
+        return self._noise(
+            np.log(np.maximum(rms / scale, 1e-3)),
+            np.log(limit / scale),
+            lambda i: (
+                f"Under a steady load it jumps by {1e3 * rms[i]:.1f} mV rms "
+                f"(its peers {1e3 * usual[i]:.1f} mV, limit {1e3 * limit[i]:.1f} mV)"
+            ),
+        )
+
+    def _noise(self, value: Array, limit: Array, finding: Callable[[int], str]) -> Verdict:
+        kurtosis = self.fourths * self.steps / np.maximum(self.squares**2, 1e-30)
+        return Verdict(
+            "noise",
+            value,
+            limit,
+            lambda i: f"{finding(i)}; its departures from them have kurtosis {kurtosis[i]:.1f}.",
+            lambda i: "sensor_spiking" if kurtosis[i] > SPIKY_KURTOSIS else "sensor_noisy",
+        )
 
     def _gain(self, excited: Array, coherent: Array) -> Verdict:
         """All cells carry one current, so the gain from the peers is a ratio of impedances."""

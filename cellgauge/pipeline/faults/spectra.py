@@ -13,6 +13,7 @@ BINS = np.arange(2, SEGMENT // 2)
 _PHASE = 2 * np.pi * np.arange(SEGMENT) / SEGMENT
 _DFT = (0.5 - 0.5 * np.cos(_PHASE)) * np.exp(-1j * np.outer(BINS, _PHASE))
 _COS, _SIN = _DFT.real.astype(np.float32), _DFT.imag.astype(np.float32)
+_POWER = float((np.abs(_DFT) ** 2).sum())
 
 
 class Spectra(msgspec.Struct, eq=False):
@@ -51,6 +52,10 @@ class Spectra(msgspec.Struct, eq=False):
         """Begin a new average with the samples that are waiting."""
         for total in (self.segments, self.own, self.peers, self.cross):
             total[:] = 0
+
+    def own_rms(self) -> Array:
+        """Of white noise with the cell's power in these bins. A steady drift does not count."""
+        return np.sqrt(self.own.sum(axis=0) / np.maximum(self.segments, 1) / _POWER)
 
     def coherence(self) -> Array:
         """|Sxy|² / (Sxx·Syy), and 0 where either signal never moved."""

@@ -61,7 +61,9 @@ class Meters:
         return samples if heard.all() else samples[heard]
 
     def _draw(self, signal: str, like: Array, std: float) -> Array:
-        return std * self._noise[signal].standard_normal(like.shape, np.float32)
+        noise = np.empty(like.shape, np.float32)
+        self._noise[signal].standard_normal(dtype=np.float32, out=noise)
+        return std * noise
 
     def _corrupt(self, readings: Array, fault: Fault, rng: np.random.Generator) -> None:
         """Change one sensor's readings in place."""

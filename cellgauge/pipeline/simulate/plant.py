@@ -82,8 +82,15 @@ class Plant:
 
 def _charge_voltage(profile: Profile) -> float:
     """The CV set-point: the profile's, or what it takes to fill the cell if that is more."""
-    full = profile.ocv.volts[-1] + profile.ocv.hysteresis[-1]
-    return max(profile.charge.full_voltage, full) + NEAR_FULL_V
+    filled = _when_full(profile, profile.charge.full_c_rate)
+    return max(profile.charge.full_voltage, filled) + NEAR_FULL_V
+
+
+def _when_full(profile: Profile, c_rate: float) -> float:
+    """The voltage of a full cell on a small charging current."""
+    slope = profile.circuit.gassing[-1] if profile.circuit.gassing else 0.0
+    rested = profile.ocv.volts[-1] + profile.ocv.hysteresis[-1]
+    return rested + slope * math.asinh(c_rate / GASSING_C_RATE)
 
 
 def _controller(string: SimulatedString, build: Build, step: float) -> Array:
@@ -138,11 +145,9 @@ def _faults(string: SimulatedString) -> Array:
 def _curves(profile: Profile) -> Array:
     soc, ocv = np.linspace(0, 1, 1001), profile.ocv
     # A full cell at the CV set-point takes half the current that ends a charge.
-    headroom = _charge_voltage(profile) - ocv.volts[-1] - ocv.hysteresis[-1]
     c_rate = 0.5 * profile.charge.full_c_rate
-    if profile.circuit.gassing:
-        headroom -= profile.circuit.gassing[-1] * math.asinh(c_rate / GASSING_C_RATE)
-    at_full = max(headroom, NEAR_FULL_V) / (c_rate * profile.capacity_ah)
+    headroom = _charge_voltage(profile) - _when_full(profile, c_rate)
+    at_full = headroom / (c_rate * profile.capacity_ah)
     curves = np.empty((len(soc), 3))
     curves[:, physics.OCV] = np.interp(soc, ocv.soc, ocv.volts)
     curves[:, physics.HYSTERESIS] = np.interp(soc, ocv.soc, ocv.hysteresis)
@@ -160,7 +165,7 @@ def _circuit(profile: Profile, step: float) -> tuple[Array, Array]:
         linear = circuit.linear_c_rate or (math.inf if pairs else LINEAR_C_RATE)
         pairs.append((math.exp(-step / branch.time_constant), linear * capacity, False, 0))
         tables.append(_resistances(circuit, branch.resistance, slow))
-    if any(circuit.gassing):
+    if max(circuit.gassing, default=0) > 1e-6:
         linear = GASSING_C_RATE * capacity
         pairs.append((math.exp(-step / GASSING_S), linear, True, 0))
         slopes = np.interp(CIRCUIT_SOC, circuit.soc, circuit.gassing)

@@ -67,7 +67,8 @@ def match_faults(
             else:
                 finding = Finding(string.asset, fault.cell, fault.kind, None)
             findings.append(finding)
-    return findings + [Finding(*row[:2], None, row[2]) for row in rows if row not in explained]
+    unexplained = (row for row in rows if row not in explained)
+    return findings + [Finding(asset, cell, None, kind) for asset, cell, kind, _ in unexplained]
 
 
 def _explains(fault: Fault, cell: int | None, kind: str, when: float) -> bool:

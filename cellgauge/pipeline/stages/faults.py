@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import msgspec
 
+from cellgauge.pipeline.faults.current import Polarity, judge_offset
 from cellgauge.pipeline.faults.ledger import Ledger, Verdict
 from cellgauge.pipeline.faults.levels import Gauge, Levels
 from cellgauge.pipeline.faults.peers import MIN_PEERS, middle
-from cellgauge.pipeline.faults.polarity import Polarity
 from cellgauge.pipeline.faults.response import Response
 from cellgauge.pipeline.stage import BlockStage, BlockState
 from cellgauge.schemas.block import Block
@@ -66,6 +66,8 @@ class FaultStage(BlockStage[FaultState]):
         state.polarity.add(c_rate, median, seconds, block.after_gap)
         if state.polarity.due:
             yield from state.polarity.close()
+        if block.estimates is not None and block.period > state.seen_until:  # once a period
+            yield judge_offset(block.estimates, self.profile.capacity_ah)
 
         if cells > MIN_PEERS:
             response = state.response = state.response or Response.empty(cells)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
+from cellgauge.pipeline.chain import Chain
 from cellgauge.pipeline.logs import read_log
 from cellgauge.pipeline.simulate import Fault, Sensors, SimulatedString, simulate
 from cellgauge.pipeline.simulate.scenario import DUTIES
@@ -91,15 +92,29 @@ def test_a_wrong_current_sign_shows_in_a_single_cell():
     assert brief(alerts) == [(None, "current_sign", "raised")]
 
 
+def test_a_current_offset_shows_behind_the_soc_stage():
+    chain = Chain(Fleet.uniform("nmc"))
+    batches = Bench("nmc").simulate(24, Fault("current_offset", start=3600), cells=1, step_s=10)
+    alerts = [alert for samples in batches for alert in chain.feed(samples).alerts]
+    assert brief(alerts) == [(None, "current_offset", "raised")]
+
+
 @pytest.mark.parametrize("kind", ["sensor_noisy", "sensor_stuck", "sensor_dropout"])
 def test_an_alert_clears_when_the_fault_ends(kind):
     alerts = Bench().run(4, Fault(kind, cell=5, end=3600), step_s=2)
     assert brief(alerts) == [(5, kind, "raised"), (5, kind, "cleared")]
 
 
-def test_coherence_says_nothing_without_excitation():
-    faults = Fault("sensor_noisy", cell=5), Fault("high_resistance", cell=6)
+def test_coherence_finds_slight_noise_only_under_excitation():
+    faults = Fault("sensor_noisy", cell=5, size=0.004), Fault("high_resistance", cell=6)
     assert Bench().run(2, *faults, c_rate=0) == []
+    noisy, resistive = Bench().run(2, *faults)
+    assert (noisy.cell, resistive.cell) == (5, 6) and "Coherence" in noisy.evidence
+
+
+@pytest.mark.parametrize("kind", ["sensor_noisy", "sensor_spiking"])
+def test_gross_noise_shows_at_rest(kind):
+    assert brief(Bench().run(1, Fault(kind, cell=5), c_rate=0)) == [(5, kind, "raised")]
 
 
 def test_three_cells_are_too_few_to_blame_one():

@@ -1,4 +1,4 @@
-"""Whether the current has the right sign: more charging current must raise the voltage."""
+"""Checks of the current sensor: its sign and its zero. Neither needs peers."""
 
 import math
 
@@ -7,15 +7,28 @@ import numpy as np
 
 from cellgauge.pipeline.faults.ledger import Verdict
 from cellgauge.schemas.arrays import Array
+from cellgauge.schemas.block import CellEstimates
 
 STEPS = 32  # of the current, in a window
 WINDOW_S = 300.0  # at least
 STEP_C_RATE = 0.01  # a smaller change of the current may be its sensor's noise
 CORRELATION_LIMIT = 0.6  # chance goes this far below 0 about once in 10,000 windows of 32 steps
+OFFSET_LIMIT_C_RATE = 0.02  # half a charge a day; a smaller offset is only corrected for
+
+
+def judge_offset(estimates: CellEstimates, capacity_ah: float) -> Verdict:
+    """The SOC stage tracks the offset. It counts once it is three deviations beyond the limit."""
+    offset, std = estimates.current_offset, estimates.current_offset_std
+    limit = OFFSET_LIMIT_C_RATE * capacity_ah + 3 * std
+    evidence = (
+        f"The current seems to read {abs(offset):.3g} ± {std:.2g} A too "
+        f"{'high' if offset > 0 else 'low'} (limit {limit:.3g} A)."
+    )
+    return Verdict("current_offset", np.abs([offset]), limit, lambda _: evidence, per_cell=False)
 
 
 class Polarity(msgspec.Struct):
-    """Sums over the steps of current (i) and voltage (v) in the open window. Needs no peers."""
+    """More charging current must raise the voltage. Sums their steps, i and v, over a window."""
 
     last: tuple[float, float] = (math.nan, math.nan)
     steps: int = 0
