@@ -67,6 +67,9 @@ class App(faust.App):
     def _new_producer_transport(self) -> Transport:
         return Transport(self.conf.broker_producer, self, loop=self.loop)
 
+    def _create_directories(self) -> None:
+        """The tables live in memory, so a worker needs no disk."""
+
     async def _on_partitions_assigned(self, assigned: set[TP], generation_id: int = 0) -> None:
         self.rebalancing = True  # the late end of the rebalance before may have cleared it
         await super()._on_partitions_assigned(assigned, generation_id)

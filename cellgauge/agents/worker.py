@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import logging
 import signal
-import tempfile
 from typing import Any
 
 import numpy as np
@@ -47,11 +46,10 @@ def run_worker(fleet: Fleet, settings: WorkerSettings) -> None:
         log.info("Loading the kernels; the first time, they are compiled")
         _warm_up(chain, fleet)
     log.info("Running %s on %s, %d partitions", ", ".join(selected), topics.raw, partitions)
-    with tempfile.TemporaryDirectory(prefix="cellgauge-") as folder:
-        try:
-            asyncio.run(_serve(fleet, settings, selected, partitions, folder))
-        except KafkaError as error:
-            raise CellgaugeError(f"Kafka at {settings.kafka.servers}: {error}") from error
+    try:
+        asyncio.run(_serve(fleet, settings, selected, partitions))
+    except KafkaError as error:
+        raise CellgaugeError(f"Kafka at {settings.kafka.servers}: {error}") from error
     log.info("Stopped")
 
 
@@ -67,11 +65,10 @@ def _warm_up(chain: Chain, fleet: Fleet) -> None:
     chain.flush()
 
 
-def _build_app(settings: WorkerSettings, partitions: int, folder: str) -> App:
+def _build_app(settings: WorkerSettings, partitions: int) -> App:
     return App(
         settings.kafka.prefix,
         broker=[f"kafka://{address}" for address in settings.kafka.addresses],
-        datadir=folder,
         store="memory://",
         key_serializer="raw",
         value_serializer="raw",
@@ -107,9 +104,9 @@ def _build_agents(
 
 
 async def _serve(
-    fleet: Fleet, settings: WorkerSettings, selected: tuple[str, ...], partitions: int, folder: str
+    fleet: Fleet, settings: WorkerSettings, selected: tuple[str, ...], partitions: int
 ) -> None:
-    app = _build_app(settings, partitions, folder)
+    app = _build_app(settings, partitions)
     agents = _build_agents(app, fleet, settings, selected)
     metrics.READY.set_function(lambda: all(agent.active for agent in agents))
 

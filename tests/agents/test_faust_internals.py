@@ -1,4 +1,4 @@
-"""Each change to Faust's behaviour, on Faust's own classes. The worker's tests run them on Kafka."""
+"""Each change to Faust's behaviour, on its own classes. The worker's tests run them on Kafka."""
 
 import asyncio
 from types import SimpleNamespace

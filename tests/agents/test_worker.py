@@ -52,7 +52,7 @@ def lead_results(batches):
 def test_influxdb_gets_the_numbers_that_run_gives(deployment, data, fleet_file, tmp_path):
     worker = deployment.start("--fleet", fleet_file)
     faults = ["sensor_stuck,cell=200,start=200", "high_resistance,cell=17,size=2"]
-    (string,) = simulated(1, 1800, cells=345, chunk_s=1800, faults=faults)
+    (string,) = simulated(1, 2700, cells=345, chunk_s=2700, faults=faults)
     columns = {"Unix Time / s": string.time, "Current / A": string.current}
     columns |= {f"Cell Voltage {n} / V": v for n, v in enumerate(string.cell_voltages.T, 1)}
     pl.DataFrame(columns).write_parquet(tmp_path / "string-001.parquet")
