@@ -1,6 +1,6 @@
 """The equivalent circuit of a cell, in the form that compiled kernels use.
 
-    V = OCV(soc) + M(soc)·h + R0(soc, T)·I + Σ Rk(soc, T)·ik + G(soc)·g
+    V = OCV(soc) + M(soc, T)·h + R0(soc, T)·I + Σ Rk(soc, T)·ik + G(soc)·g
 
 h runs from −1 after a discharge to 1 after a charge, ik is the current through the resistor of
 RC pair k, and g drives the gassing of a lead cell on charge. The cells of a string share one
@@ -34,6 +34,7 @@ class CellModel(NamedTuple):
     ocv: Array  # on OCV_GRID
     hysteresis: Array  # on OCV_GRID
     hysteresis_span: float
+    hysteresis_activation: float
     efficiency: float
     temperatures: Array  # °C of each row
     resistances: Array  # element (R0, then the RC pairs) × row × CIRCUIT_GRID
@@ -52,6 +53,7 @@ def cell_model(profile: Profile) -> CellModel:
         ocv=np.interp(OCV_GRID, ocv.soc, ocv.volts),
         hysteresis=np.interp(OCV_GRID, ocv.soc, ocv.hysteresis),
         hysteresis_span=float(ocv.hysteresis_span),
+        hysteresis_activation=float(ocv.hysteresis_activation),
         efficiency=float(profile.charge.efficiency),
         temperatures=np.array(circuit.temperature, float),
         resistances=np.array(ohms) * profile.capacity_ah,
@@ -77,6 +79,18 @@ def extrapolate(curve: Array, soc: float) -> float:
 
 
 @inlined
+def arrhenius(activation: float, celsius: float, reference: float) -> float:
+    """How many times larger a resistance is at `celsius` than at `reference`."""
+    return math.exp(activation * (1 / (celsius + KELVIN) - 1 / (reference + KELVIN)))
+
+
+@inlined
+def widening(activation: float, celsius: float) -> float:
+    """How many times wider the hysteresis is in the cold. Warmth does not narrow it."""
+    return arrhenius(activation, min(celsius, REFERENCE_C), REFERENCE_C)
+
+
+@inlined
 def row_weight(temperatures: Array, row: int, celsius: float, activation: float) -> float:
     """A table row's share at a temperature: linear between rows, each moved by Arrhenius' law."""
     here = temperatures[row]
@@ -87,7 +101,7 @@ def row_weight(temperatures: Array, row: int, celsius: float, activation: float)
         share = (temperatures[row + 1] - celsius) / (temperatures[row + 1] - here)
     if share <= 0:
         return 0.0
-    return share * math.exp(activation * (1 / (celsius + KELVIN) - 1 / (here + KELVIN)))
+    return share * arrhenius(activation, celsius, here)
 
 
 @kernel

@@ -36,7 +36,7 @@ class CellEstimates(msgspec.Struct, eq=False):
     resistance: Array  # Ω, probability-weighted mean over the block, at the cell's temperature
     resistance_25c: Array  # Ω, the same referred to 25 °C and half charge
     resistance_std: Array  # Ω, of `resistance_25c`
-    excitation: Array  # weight of those means; 0 if the current never moved, and they mean nothing
+    excitation: Array  # weight of those means; 0 if the current never moved, and they are old
     current_offset: float  # A that the current sensor reads too high
     current_offset_std: float
 

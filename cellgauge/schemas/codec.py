@@ -43,7 +43,11 @@ def _pack(value: Any) -> Any:
 
 def _unpack(_: type, value: Any) -> Any:
     descr, shape, data = value
-    return np.frombuffer(data, descr_to_dtype(descr)).reshape(shape).copy()
+    try:
+        dtype = descr_to_dtype(descr)
+    except SyntaxError as error:  # numpy parses a dtype with commas as Python
+        raise ValueError(f"unknown array type {descr!r}") from error
+    return np.frombuffer(data, dtype).reshape(shape).copy()
 
 
 _ENCODER = msgspec.msgpack.Encoder(enc_hook=_pack)

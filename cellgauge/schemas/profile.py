@@ -51,6 +51,7 @@ class Ocv(Section, frozen=True):
     volts: tuple[Positive, ...]
     hysteresis: tuple[NonNegative, ...]
     hysteresis_span: Positive  # the change of SOC that takes it from one side to the other
+    hysteresis_activation: NonNegative = 0.0  # K; Arrhenius' Ea/R, as it widens below 25 °C
 
     def __post_init__(self) -> None:
         if not len(self.soc) == len(self.volts) == len(self.hysteresis) >= 2:

@@ -1,8 +1,10 @@
 """What every SOC method takes and gives."""
 
+from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 from cellgauge.schemas.arrays import Array
+from cellgauge.schemas.profile import Profile
 
 Memory = dict[str, Array]
 """All that a method remembers of one string."""
@@ -25,3 +27,28 @@ class Estimate(NamedTuple):
     soc_std: Array
     cell_soc: Array  # per cell, at the last sample
     cell_soc_std: Array
+
+
+class Method(ABC):
+    """A way to estimate SOC other than the IMM-UKF, which runs in any case to measure health.
+
+    The constructor raises `InputError` if the profile lacks what the method needs.
+    """
+
+    def __init__(self, profile: Profile) -> None:
+        self.profile = profile
+
+    @abstractmethod
+    def start(self, cells: int, soc: float | None) -> Memory:
+        """Begin with a given SOC, or without one."""
+
+    @abstractmethod
+    def bridge(self, memory: Memory, gap_s: float) -> None:
+        """Allow for a gap before the next block."""
+
+    @abstractmethod
+    def estimate(self, memory: Memory, signals: Signals, resistance: Array) -> Estimate:
+        """Apply a block, changing `memory` in place.
+
+        `resistance` is each cell's in Ω: as the BMS measured it, or else as last identified.
+        """

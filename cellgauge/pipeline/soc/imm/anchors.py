@@ -2,9 +2,10 @@
 
 import math
 
-from cellgauge.pipeline.compiled import kernel
-from cellgauge.pipeline.model import OCV_GRID, CellModel
+from cellgauge.pipeline.compiled import part
+from cellgauge.pipeline.model import OCV_GRID, CellModel, look_up
 from cellgauge.pipeline.soc.imm.load import (
+    GASSING,
     hysteresis_of,
     load_at,
     noise_of,
@@ -30,32 +31,37 @@ from cellgauge.schemas.block import Regime
 
 UNKNOWN_VARIANCE = 1 / 12  # of an SOC spread evenly from 0 to 1
 WRONG_PRIOR = 0.02  # the chance that a given or remembered SOC is simply wrong
+CONTRADICTED_PRIOR = 0.5  # the same, once the voltage has spoken against it for minutes
 NEARLY_FULL = 0.985  # a calm cell that starts above this SOC's voltage has just been charged
 FULL_ERROR = 0.004  # of the SOC after a complete charge
+UNFINISHED = 0.95
 TAPER_S = 60.0  # a current that is low for less is a pause, not the end of a charge
 IDLE_C_RATE = 0.003  # a discharge this small is the sensor's noise
+FLOAT_V = 0.03  # this far above any rested voltage, a small current is a charger's
 ZEROING_S = 180.0  # stops in traffic and between dispatches are shorter
 ZEROING_GATE = 3.0  # standard deviations; a steady current further off is a real load
 
 
-@kernel
+@part
 def acquire(
     model: CellModel,
     tuning: Tuning,
     filters: Filters,
     table: Array,
-    untested: float,
+    celsius: float,
     cell: int,
     voltage: float,
 ) -> None:
     """Place a cell's SOC by Bayes' rule on a grid, where a Gaussian filter would be misled."""
     prior, prior_variance = fuse(filters, SOC, cell)
-    known = 1 - WRONG_PRIOR if prior_variance < UNKNOWN_VARIANCE else 0.0
+    record = filters.cells[cell]
+    wrong = CONTRADICTED_PRIOR if record.contradiction else WRONG_PRIOR
+    known = 1 - wrong if prior_variance < UNKNOWN_VARIANCE else 0.0
     hysteresis, doubt = hysteresis_of(filters)
     rls = filters.rls[DYNAMIC, cell]
     total = first = second = from_prior = 0.0
     for soc in OCV_GRID:
-        load = load_at(model, tuning, table, soc, doubt, untested)
+        load = load_at(model, tuning, table, soc, doubt, celsius)
         error = voltage - rested_voltage(model, soc, hysteresis)
         error -= overpotential(tuning, load, rls.ohmic, rls.polar)
         variance = noise_of(tuning, load) + load.history**2 + load.gain**2 + load.bias**2
@@ -77,25 +83,30 @@ def acquire(
     set_state(filters, SOC, cell, mean, min(variance, UNKNOWN_VARIANCE))
     for error_state in (HISTORY, GAIN, BIAS):
         set_state(filters, error_state, cell, 0.0, 1.0)
-    record = filters.cells[cell]
     record.acquired, record.contradiction, record.misfit = True, 0.0, 0.0
     record.soc = mean
 
 
-@kernel
+@part
 def _gaussian(distance: float, variance: float) -> float:
     return math.exp(-0.5 * distance**2 / variance) / math.sqrt(2 * math.pi * variance)
 
 
-@kernel
+@part
 def _calm(tuning: Tuning, filters: Filters) -> bool:
     string = filters.string[0]
     return abs(string.smooth_c_rate - string.offset) <= tuning.full_c_rate + tuning.offset_error
 
 
-@kernel
+@part
 def complete_charge(
-    tuning: Tuning, filters: Filters, regime: int, step: float, voltages: Array
+    model: CellModel,
+    tuning: Tuning,
+    filters: Filters,
+    table: Array,
+    regime: int,
+    step: float,
+    voltages: Array,
 ) -> None:
     """Set to full each cell that holds its full voltage after the current has tapered."""
     string = filters.string[0]
@@ -103,8 +114,10 @@ def complete_charge(
     string.tapered = string.tapered + step if tapered else 0.0
     if string.tapered < TAPER_S or regime == Regime.DYNAMIC.value:
         return
+    # At a low float voltage, the current of a lead cell tapers long before it is full.
+    unfinished = rested_voltage(model, UNFINISHED, 1.0) + look_up(table[GASSING], UNFINISHED)
     for cell in range(len(voltages)):
-        if not voltages[cell] >= tuning.full_voltage:
+        if not voltages[cell] >= max(tuning.full_voltage, unfinished):
             continue
         if not filters.cells[cell].full:
             # The first reading also tells on the capacity and the sensor's offset.
@@ -114,11 +127,14 @@ def complete_charge(
         filters.cells[cell].full = True
 
 
-@kernel
-def zero_sensor(tuning: Tuning, filters: Filters, regime: int, step: float) -> None:
+@part
+def zero_sensor(
+    model: CellModel, tuning: Tuning, filters: Filters, regime: int, step: float
+) -> None:
     """Once in each rest, take the small current still measured as the sensor's offset."""
     string = filters.string[0]
-    if regime != Regime.REST.value:
+    floating = filters.cells[0].voltage > rested_voltage(model, 1.0, 1.0) + FLOAT_V
+    if regime != Regime.REST.value or floating:
         string.rested, string.rest_charge, string.zeroed = 0.0, 0.0, False
         return
     string.rested += step

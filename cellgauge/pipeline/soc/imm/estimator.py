@@ -58,14 +58,15 @@ class ImmUkf:
         """Apply a block, changing `memory` in place."""
         filters = Filters(**memory)
         result = track(self.model, self.tuning, filters, signals)
-        soc, std = np.maximum(filters.cells["soc"], 0), np.sqrt(filters.cells["soc_variance"])
+        soc, std = np.clip(filters.cells["soc"], 0, 1), np.sqrt(filters.cells["soc_variance"])
         cells = self._describe(filters, result, soc, std, float(signals.celsius.mean()))
         return Estimate(result.soc, result.soc_std, soc, std), cells
 
     def _describe(
         self, filters: Filters, result: Track, soc: Array, std: Array, celsius: float
     ) -> CellEstimates:
-        scale = result.ohmic / np.maximum(result.excitation, np.finfo(float).tiny)
+        scale = (filters.probability * filters.rls["ohmic"]).sum(axis=0)
+        np.divide(result.ohmic, result.excitation, out=scale, where=result.excitation > 0)
         scale_std = np.sqrt((filters.probability * filters.rls["ohmic_variance"]).sum(axis=0))
         here = ohmic_resistance(self.model, float(soc.mean()), celsius) / self.capacity_ah
         reference = ohmic_resistance(self.model, REFERENCE_SOC, REFERENCE_C) / self.capacity_ah
@@ -84,7 +85,7 @@ class ImmUkf:
     def _forget_the_past(self, filters: Filters) -> None:
         filters.string[["hysteresis_low", "hysteresis_high"]] = -1.0, 1.0
         filters.string[["net_c_rate", "rested", "rest_charge", "tapered", "zeroed"]] = 0
-        filters.cells[["acquired", "full", "unanswered"]] = 0
+        filters.cells[["acquired", "full", "unanswered", "contradiction"]] = 0
         filters.cells["voltage"] = math.nan
         filters.lags[:] = 0
         filters.unknown_lags[:] = self.tuning.past_c_rate

@@ -5,8 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cellgauge.pipeline.compiled import inlined, kernel
-from cellgauge.pipeline.model import CIRCUIT_GRID, CellModel, look_up, relax, row_weight
+from cellgauge.pipeline.compiled import inlined, part
+from cellgauge.pipeline.model import (
+    CIRCUIT_GRID,
+    REFERENCE_C,
+    CellModel,
+    look_up,
+    relax,
+    row_weight,
+    widening,
+)
 from cellgauge.pipeline.soc.imm.state import Filters
 from cellgauge.pipeline.soc.imm.tuning import Tuning
 from cellgauge.schemas.arrays import Array
@@ -32,7 +40,7 @@ def load_table() -> Array:
     return np.zeros((ROWS, len(CIRCUIT_GRID)))
 
 
-@kernel
+@part
 def carry(
     model: CellModel,
     filters: Filters,
@@ -50,7 +58,7 @@ def carry(
     for pair, time_constant in enumerate(model.time_constants):
         unknown[pair] *= math.exp(-step / time_constant)
 
-    table[:] = 0.0
+    table.fill(0.0)
     for row in range(len(model.temperatures)):
         for element, activation in enumerate(model.activations):
             weight = row_weight(model.temperatures, row, celsius, activation)
@@ -62,11 +70,14 @@ def carry(
                 _add(table, OHMIC_STEP, ohms, weight * (c_rate - string.c_rate))
                 continue
             _add(table, SLOW if pair else FAST, ohms, weight * lags[pair])
-            _add(table, OTHER_STEP if pair else FAST_STEP, ohms, weight * (lags[pair] - before[pair]))
+            _add(
+                table, OTHER_STEP if pair else FAST_STEP, ohms, weight * (lags[pair] - before[pair])
+            )
             _add(table, UNKNOWN, ohms, weight * unknown[pair])
     _add(table, GASSING, model.gassing, lags[-1])
     _add(table, OTHER_STEP, model.gassing, lags[-1] - before[-1])
     string.c_rate = c_rate
+    string.widening = widening(model.hysteresis_activation, celsius)
 
 
 @inlined
@@ -78,20 +89,22 @@ def _add(table: Array, row: int, curve: Array, amount: float) -> None:
 @inlined
 def hysteresis_of(filters: Filters) -> tuple[float, float]:
     """The mean and standard deviation of h, which is spread evenly between its bounds."""
-    low, high = filters.string[0].hysteresis_low, filters.string[0].hysteresis_high
+    string = filters.string[0]
+    low, high = string.hysteresis_low * string.widening, string.hysteresis_high * string.widening
     return (low + high) / 2, (high - low) / math.sqrt(12)
 
 
 @inlined
 def load_at(
-    model: CellModel, tuning: Tuning, table: Array, soc: float, doubt: float, untested: float
+    model: CellModel, tuning: Tuning, table: Array, soc: float, doubt: float, celsius: float
 ) -> Load:
-    """`doubt` is the deviation of h; `untested` is how many K lie beyond the profile's rows."""
+    """`doubt` is the deviation of h."""
     fast, slow = look_up(table[FAST], soc), look_up(table[SLOW], soc)
     gassing = look_up(table[GASSING], soc)
     shift = tuning.soc_axis_error
     along = (look_up(model.ocv, soc + shift) - look_up(model.ocv, soc - shift)) / 2
-    thermal = tuning.ocv_error_per_kelvin * untested
+    thermal = tuning.ocv_error_per_kelvin * abs(celsius - REFERENCE_C)
+    untested = max(model.temperatures[0] - celsius, celsius - model.temperatures[-1], 0.0)
     gain = tuning.polarisation_error + tuning.polarisation_error_per_kelvin * untested
     return Load(
         ohmic=look_up(table[OHMIC], soc),

@@ -2,7 +2,7 @@
 
 import math
 
-from cellgauge.pipeline.compiled import inlined, kernel
+from cellgauge.pipeline.compiled import inlined, part
 from cellgauge.pipeline.soc.imm.state import (
     CC_CHARGE,
     CV_CHARGE,
@@ -34,7 +34,7 @@ def steer(regime: int, step: float, transition: Array) -> None:
             transition[origin, to] = (1 - stay) * share + (stay if origin == to else 0.0)
 
 
-@kernel
+@part
 def mix(filters: Filters, transition: Array, weights: Array) -> None:
     """Start each model from a blend of all three, and predict the probabilities."""
     mean, covariance, probability = filters.mean, filters.covariance, filters.probability
@@ -73,7 +73,7 @@ def mix(filters: Filters, transition: Array, weights: Array) -> None:
                 mean[to, i, c] = x0 + weights[1, to, c] * (x1 - x0) + weights[2, to, c] * (x2 - x0)
 
 
-@kernel
+@part
 def weigh(probability: Array, innovation: Array, variance: Array) -> None:
     """μ(j) ∝ c(j)·N(innovation; 0, variance). A cell without a reading has infinite variance."""
     for c in range(probability.shape[1]):

@@ -55,6 +55,7 @@ STRING = np.dtype(
         ("mean_load", "f8"),  # running mean of its magnitude
         ("hysteresis_low", "f8"),  # h lies between these two, which meet as charge moves
         ("hysteresis_high", "f8"),
+        ("widening", "f8"),  # of the hysteresis, by cold
         ("offset", "f8"),  # the mean of the cells' OFFSET
         ("rested", "f8"),  # s
         ("rest_charge", "f8"),  # C-rate × s measured in that rest

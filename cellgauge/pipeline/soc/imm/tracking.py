@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cellgauge.pipeline.compiled import inlined, kernel
+from cellgauge.pipeline.compiled import inlined, kernel, part
 from cellgauge.pipeline.model import CellModel, look_up, play
 from cellgauge.pipeline.soc.estimator import Signals
 from cellgauge.pipeline.soc.imm import anchors, mixing, unscented
@@ -24,6 +24,7 @@ from cellgauge.pipeline.soc.imm.load import (
 )
 from cellgauge.pipeline.soc.imm.state import (
     BIAS,
+    DYNAMIC,
     GAIN,
     HISTORY,
     MODELS,
@@ -43,7 +44,7 @@ LEAST_SHARE = 0.1  # of a step goes to an unlikely model's RLS, to keep it up to
 STEP_MISFIT_MEMORY = 0.95  # per step used
 STUCK_V = 0.04  # a reading that ignores this much predicted change has stuck
 CONTRADICTION = 4.0  # standard deviations of all the model's errors together
-RESTED_CONTRADICTION = 3.0
+RESTED_CONTRADICTION = 2.5
 LONG_REST_S = 1800.0  # Chen's standing time
 LOST_S = 300.0  # of unbroken contradiction, after which the SOC is read afresh
 LOST_SAMPLES = 3  # at least, so that a glitch in slow data cannot do it
@@ -98,7 +99,6 @@ def _track(
 ) -> None:
     for k in range(len(signals.step)):
         step, regime, celsius = signals.step[k], signals.regime[k], signals.celsius[k]
-        untested = max(model.temperatures[0] - celsius, celsius - model.temperatures[-1], 0.0)
         exciting = step > 0 and abs(signals.c_rate[k] - filters.string[0].c_rate) > EXCITING_C_RATE
         hysteresis = hysteresis_of(filters)[0]
 
@@ -110,16 +110,18 @@ def _track(
         for cell in range(len(filters.cells)):
             if not filters.cells[cell].acquired and not math.isnan(work.readings[cell]):
                 anchors.acquire(
-                    model, tuning, filters, work.table, untested, cell, work.readings[cell]
+                    model, tuning, filters, work.table, celsius, cell, work.readings[cell]
                 )
-        _expect(model, tuning, filters, work, step, untested)
+        _expect(model, tuning, filters, work, step, celsius)
         _correct(filters, work)
-        anchors.zero_sensor(tuning, filters, regime, step)
-        anchors.complete_charge(tuning, filters, regime, step, signals.smooth_voltages[k])
+        anchors.zero_sensor(model, tuning, filters, regime, step)
+        anchors.complete_charge(
+            model, tuning, filters, work.table, regime, step, signals.smooth_voltages[k]
+        )
         out.soc[k], out.soc_std[k] = _fuse(filters)
 
 
-@kernel
+@part
 def _predict(
     model: CellModel, tuning: Tuning, filters: Filters, table: Array, c_rate: float, step: float
 ) -> float:
@@ -161,7 +163,7 @@ def _predict(
     return moved
 
 
-@kernel
+@part
 def _read(
     model: CellModel,
     tuning: Tuning,
@@ -205,9 +207,9 @@ def _read(
         out.excitation[c] += ohmic**2 / noise
 
 
-@kernel
+@part
 def _expect(
-    model: CellModel, tuning: Tuning, filters: Filters, work: Work, step: float, untested: float
+    model: CellModel, tuning: Tuning, filters: Filters, work: Work, step: float, celsius: float
 ) -> None:
     """Each model's innovation, sensitivities and measurement noise, for every cell."""
     hysteresis, doubt = hysteresis_of(filters)
@@ -221,8 +223,8 @@ def _expect(
             for m in range(MODELS):
                 work.innovation[m, c], work.noise[m, c] = 0.0, math.inf
             continue
-        load = load_at(model, tuning, work.table, cell.soc, doubt, untested)
-        noise = noise_of(tuning, load)
+        load = load_at(model, tuning, work.table, cell.soc, doubt, celsius)
+        noise = noise_of(tuning, load) + filters.rls[DYNAMIC, c].ohmic_variance * load.ohmic**2
         unexplained = misfit = spread = 0.0
         for m in range(MODELS):
             rls, share = filters.rls[m, c], filters.probability[m, c]
@@ -243,10 +245,10 @@ def _expect(
             work.noise[m, c] = bend
             unexplained += share * error
             misfit += share * work.innovation[m, c] ** 2
-            spread += share * (slope**2 * variance + bend + rls.ohmic_variance * load.ohmic**2)
+            spread += share * (slope**2 * variance + bend)
         cell.misfit += blend * (misfit - cell.misfit)
         for m in range(MODELS):
-            work.noise[m, c] = repeats * (work.noise[m, c] + noise + cell.misfit + load.ohmic**2*filters.rls[2,c].ohmic_variance)
+            work.noise[m, c] = repeats * (work.noise[m, c] + noise + cell.misfit)
 
         spread += noise + load.history**2 + load.gain**2 + load.bias**2
         _judge(cell, unexplained / math.sqrt(spread) / gate, step)
@@ -263,7 +265,7 @@ def _judge(cell: np.void, excess: float, step: float) -> None:
         cell["acquired"] = False
 
 
-@kernel
+@part
 def _correct(filters: Filters, work: Work) -> None:
     for m in range(MODELS):
         mean, covariance, variance = filters.mean[m], filters.covariance[m], work.variance[m]
@@ -276,7 +278,7 @@ def _correct(filters: Filters, work: Work) -> None:
     mixing.weigh(filters.probability, work.innovation, work.variance)
 
 
-@kernel
+@part
 def _fuse(filters: Filters) -> tuple[float, float]:
     """Fuse each cell's models. Returns the SOC and deviation of the lowest plausible cell."""
     offset, best = 0.0, math.inf
@@ -295,4 +297,4 @@ def _fuse(filters: Filters) -> tuple[float, float]:
         if rank < lowest_rank:
             lowest, lowest_rank = c, rank
     cell = filters.cells[lowest]
-    return max(cell.soc, 0.0), math.sqrt(cell.soc_variance)
+    return min(max(cell.soc, 0.0), 1.0), math.sqrt(cell.soc_variance)

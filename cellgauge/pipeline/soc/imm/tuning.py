@@ -1,4 +1,7 @@
-"""How far the filter trusts its model. Errors are standard deviations; currents are C-rates."""
+"""How far the filter trusts its model. Errors are standard deviations; currents are C-rates.
+
+One set of values serves every chemistry. What differs between batteries is in the profile.
+"""
 
 from typing import NamedTuple
 
@@ -7,46 +10,52 @@ from cellgauge.schemas.profile import Profile
 
 class Tuning(NamedTuple):
     # From the profile
-    ocv_error: float  # V
+    ocv_error: float
     capacity_error: float
     polarisation_error: float
     full_voltage: float
     full_c_rate: float
 
-    offset_error: float = 0.01
-    offset_memory_s: float = 10 * 86400.0
-    zeroing_error: float = 0.001
-    counting_error: float = 0.002  # per sqrt(unit soc)
-    leak_error: float = 0.001  # per sqrt hour
-    timing_error: float = 0.1
-    gassing_loss: float = 0.5
-    ageing: float = 0.004  # per sqrt(unit soc)
+    # Counting charge. An error that builds up is given per √(unit of SOC moved) or per √hour.
+    offset_error: float = 0.01  # a Hall sensor's zero
+    offset_memory_s: float = 60 * 86400.0  # it drifts with weather and age
+    zeroing_error: float = 0.001  # the standby load that may hide in a rest
+    counting_error: float = 0.002  # per √SOC: the sensor's gain, and side reactions
+    leak_error: float = 0.002  # per √hour: self-discharge and balancing
+    timing_error: float = 0.1  # of a step's change in current, whose instant is not known
+    gassing_loss: float = 0.5  # per √SOC and V of gassing: charge that is not stored
+    ageing: float = 0.004  # of the capacity, per √SOC
 
-    soc_axis_error: float = 0.005
-    ocv_error_per_kelvin: float = 0.0002
-    polarisation_error_per_kelvin: float = 0.02
-    gassing_error: float = 0.5
-    bias_span: float = 0.3
-    bias_memory_s: float = 36000.0
-    gain_memory_s: float = 3600.0
-    past_c_rate: float = 0.5
-    slow_share: float = 0.5
+    # The error of the OCV curve, which is the BIAS state
+    soc_axis_error: float = 0.01  # sideways: it matters where the curve is steep
+    ocv_error_per_kelvin: float = 0.0006  # V, away from 25 °C: entropy and hysteresis
+    bias_span: float = 0.3  # the SOC over which it becomes another error
+    bias_memory_s: float = 36000.0  # and the time
 
-    noise: float = 0.002
-    noise_per_volt: float = 0.05
+    # The error of the polarisation, which is the GAIN state
+    polarisation_error_per_kelvin: float = 0.04  # beyond the profile's temperatures
+    fast_share: float = 0.5  # of that error is left in the first RC pair, which the RLS follows
+    slow_share: float = 0.4  # of the RLS's correction to the first pair holds for the others
+    gassing_error: float = 1.0  # gassing changes with every charge, so it tells nothing
+    gain_memory_s: float = 1800.0
+
+    # The error that changes from minute to minute, which is the measurement noise
+    noise: float = 0.003  # V
+    noise_per_volt: float = 0.1  # of the overpotential
     noise_memory_s: float = 60.0
-    step_noise: float = 0.1
-    widening: float = 2.0
-    fast_share: float = 0.5
-    smooth: float = 0.0
+    step_noise: float = 0.1  # of a step of voltage, for the RLS
+
+    # Starting
+    past_c_rate: float = 0.5  # what may have flowed before the first sample
+    widening: float = 2.0  # of the first voltage's band, since the filter uses that voltage again
 
 
 def tuning_for(profile: Profile) -> Tuning:
     known = profile.uncertainty
     return Tuning(
-        known.voltage,
-        known.capacity,
-        known.polarisation,
-        profile.charge.full_voltage,
-        profile.charge.full_c_rate,
+        ocv_error=float(known.voltage),
+        capacity_error=float(known.capacity),
+        polarisation_error=float(known.polarisation),
+        full_voltage=float(profile.charge.full_voltage),
+        full_c_rate=float(profile.charge.full_c_rate),
     )

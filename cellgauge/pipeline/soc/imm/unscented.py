@@ -7,15 +7,19 @@ three look-ups of the OCV, and the rest of it is exactly the Kalman filter's alg
 
 import math
 
-from cellgauge.pipeline.compiled import inlined, kernel
+from cellgauge.pipeline.compiled import inlined, part
 from cellgauge.pipeline.model import CellModel, extrapolate, look_up
 from cellgauge.pipeline.soc.imm.state import SOC, STATES, pair
 from cellgauge.schemas.arrays import Array
 
 SPREAD = math.sqrt(3)  # √(n + λ) with Julier's n + λ = 3, which matches a Gaussian's kurtosis
+# A wide Gaussian reaches the steep ends of the curve, which the voltage has already ruled out, and
+# would take their slope for knowledge. So the sigma points go only this share of the way there.
+INSIDE = 0.7
+LEAST_REACH = 0.01
 
 
-@kernel
+@part
 def accumulate(mean: Array, covariance: Array, source: int, amount: float) -> None:
     """Predict soc += amount·x[source]: x = F·x and P = F·P·Fᵀ."""
     for c in range(mean.shape[1]):
@@ -29,7 +33,7 @@ def accumulate(mean: Array, covariance: Array, source: int, amount: float) -> No
             covariance[to, c] += amount * covariance[origin, c]
 
 
-@kernel
+@part
 def fade(mean: Array, covariance: Array, state: int, memory: float, variance: float) -> None:
     """Predict a Gauss–Markov state, which relaxes towards zero mean and `variance`."""
     for other in range(STATES):
@@ -52,7 +56,8 @@ def transform(
     model: CellModel, soc: float, variance: float, hysteresis: float
 ) -> tuple[float, float, float]:
     """The rested voltage over the sigma points: mean, slope, and the variance left by the slope."""
-    reach = SPREAD * math.sqrt(variance)
+    room = max(INSIDE * min(soc, 1 - soc), LEAST_REACH)
+    reach = min(SPREAD * math.sqrt(variance), room)
     centre = rested_voltage(model, soc, hysteresis)
     above = rested_voltage(model, soc + reach, hysteresis)
     below = rested_voltage(model, soc - reach, hysteresis)
@@ -60,7 +65,7 @@ def transform(
     return centre + bend / 3, (above - below) / (2 * reach), 2 / 9 * bend**2
 
 
-@kernel
+@part
 def project(covariance: Array, sensitivity: Array, cross: Array, variance: Array) -> None:
     """Pxz = P·Hᵀ into `cross`, and the state's part of Pzz = H·P·Hᵀ + R into `variance`."""
     for c in range(len(variance)):
@@ -74,7 +79,7 @@ def project(covariance: Array, sensitivity: Array, cross: Array, variance: Array
             variance[c] += sensitivity[i, c] * total
 
 
-@kernel
+@part
 def correct(
     mean: Array, covariance: Array, cross: Array, innovation: Array, variance: Array
 ) -> None:
@@ -88,7 +93,7 @@ def correct(
             mean[i, c] += cross[i, c] * innovation[c] / variance[c]
 
 
-@kernel
+@part
 def observe(
     mean: Array, covariance: Array, cell: int, state: int, value: float, noise: float
 ) -> None:
