@@ -1,0 +1,88 @@
+"""`cellgauge fit`: a battery profile from logs."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from rich.table import Table
+
+from cellgauge.cli import options
+from cellgauge.cli.output import console, printable, progress_bar
+from cellgauge.schemas.errors import InputError
+from cellgauge.schemas.profile import CHEMISTRIES
+
+if TYPE_CHECKING:
+    from cellgauge.pipeline.fit.profile import Fit
+
+MOST_LINES = 12
+
+
+def fit(
+    chemistry: Annotated[str, typer.Option(metavar="NAME", help=f"{', '.join(CHEMISTRIES)}.")],
+    dynamic: Annotated[
+        list[Path],
+        typer.Option(metavar="LOG", help="A drive cycle, pulse test or ordinary use; repeatable."),
+    ],
+    out: Annotated[
+        Path, typer.Option(metavar="FILE", help="The profile; a plot goes beside it as FILE.html.")
+    ],
+    slow: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="LOG", help="A full discharge or charge near C/20; repeatable."),
+    ] = None,
+    series: options.Series = None,
+    current_sign: options.CurrentSign = None,
+    columns: options.Columns = None,
+) -> None:
+    """Fit a profile of your battery to its logs, and draw the fit."""
+    if chemistry not in CHEMISTRIES:
+        raise InputError(f"--chemistry {chemistry!r} is not one of {', '.join(CHEMISTRIES)}")
+    fleet = options.make_fleet(chemistry, None, series=series, current_sign=current_sign)
+    log_options = options.make_log_options(columns)
+    logs = [(log, True) for log in slow or []] + [(log, False) for log in dynamic]
+    plot = out.with_name(f"{out.name}.html")
+    if out.is_dir():
+        raise InputError(f"--out {out} is a folder; name the profile's file, as in cell.toml")
+    if out.resolve() in {log.resolve() for log, _ in logs}:
+        raise InputError(f"{out}: the profile would overwrite this log; choose another --out")
+
+    with progress_bar("Fitting") as advance:
+        from cellgauge.pipeline.fit.plot import write_plot
+        from cellgauge.pipeline.fit.profile import fit_profile
+        from cellgauge.pipeline.fit.runs import runs_of
+        from cellgauge.pipeline.fit.toml import profile_toml
+        from cellgauge.pipeline.logs import read_log
+
+        battery, runs = fleet.batteries[0], []
+        for done, (log, is_slow) in enumerate(logs, start=1):
+            runs += runs_of(log.name, read_log(log, log_options), battery, is_slow)
+            advance(0.3 * done / len(logs))
+        result = fit_profile(runs, battery.profile.chemistry)
+        out.parent.mkdir(parents=True, exist_ok=True)
+        out.write_text(profile_toml(result.profile), encoding="utf-8")
+        write_plot(result, plot)
+    _print_fit(result, out, plot)
+
+
+def _print_fit(result: "Fit", out: Path, plot: Path) -> None:
+    profile, screen = result.profile, console()
+    assert profile.health.resistance_new is not None
+    screen.print(
+        f"Capacity {profile.capacity_ah:.4g} Ah, {1000 * profile.health.resistance_new:.3g} mΩ "
+        f"a cell at 25 °C, {profile.limits.voltage_min:.2f} to {profile.limits.voltage_max:.2f} V.",
+        style="bold",
+    )
+    table = Table("Log", "SOC", "°C", "Voltage error, a cell", box=None, pad_edge=False)
+    for fitted in result.runs[:MOST_LINES]:
+        table.add_row(
+            printable(fitted.run.name),
+            f"{100 * fitted.soc[0]:.0f} → {100 * fitted.soc[-1]:.0f} %",
+            f"{fitted.run.temperature.mean():.0f}",
+            f"{1000 * fitted.rms_error:.1f} mV rms",
+        )
+    if len(result.runs) > MOST_LINES:
+        table.add_row(f"and {len(result.runs) - MOST_LINES:,} more")
+    screen.print("", table, "")
+    for note in result.notes:
+        screen.print(printable(note), style="yellow", soft_wrap=True)
+    screen.print(f"Profile: {printable(str(out))}\nPlot: {printable(str(plot))}", soft_wrap=True)

@@ -1,0 +1,1 @@
+"""Fitting a profile to logs: `runs` reads them, `counting` finds their SOC, `circuit` the rest."""

@@ -1,0 +1,157 @@
+"""From runs to a profile."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from msgspec.structs import replace
+
+from cellgauge.pipeline.fit.chemistries import TRAITS, Traits
+from cellgauge.pipeline.fit.circuit import CIRCUIT_SOC, OCV_SOC, CircuitFit, fit_circuit
+from cellgauge.pipeline.fit.counting import Count, count_charge
+from cellgauge.pipeline.fit.runs import Run
+from cellgauge.pipeline.model import REFERENCE_C, REFERENCE_SOC, cell_model, ohmic_resistance
+from cellgauge.schemas.arrays import Array
+from cellgauge.schemas.errors import InputError
+from cellgauge.schemas.profile import (
+    Branch,
+    Charge,
+    Chemistry,
+    Circuit,
+    Limits,
+    Ocv,
+    Profile,
+    Table,
+    Uncertainty,
+    load_profile,
+)
+
+LEAST_STEP_C_RATE = 0.02  # a smaller change of current shows no resistance
+WORST_ERROR_V = 0.05  # typical error per cell; a circuit that is further off describes nothing
+LIMIT_STEP_V = 0.05
+FLOAT_MARGIN_V = 0.02  # a lead cell is on charge only above its rested voltage
+LEAST_OHMS = 1e-9  # a profile's resistances are positive
+
+# A slow test separates the rested voltage from the polarisation; ordinary cycles only partly do.
+WITH_SLOW_TEST = Uncertainty(voltage=0.004, capacity=0.015, polarisation=0.3)
+FROM_CYCLES = Uncertainty(voltage=0.012, capacity=0.05, polarisation=0.3)
+
+
+class FittedRun(NamedTuple):
+    run: Run
+    soc: Array
+    voltage: Array  # as the profile gives it
+
+    @property
+    def rms_error(self) -> float:
+        return float(np.sqrt(np.mean((self.voltage - self.run.voltage) ** 2)))
+
+
+class Fit(NamedTuple):
+    profile: Profile
+    runs: list[FittedRun]
+    notes: list[str]  # what the logs could not show
+
+
+def fit_profile(runs: Sequence[Run], chemistry: Chemistry) -> Fit:
+    """Raises `InputError`, saying what is missing, if the runs cannot support a profile."""
+    traits = TRAITS[chemistry]
+    count = count_charge(runs, traits)
+    placed = [(run, soc) for run, soc in zip(runs, count.soc, strict=True) if soc is not None]
+    used, socs = [run for run, _ in placed], [soc for _, soc in placed]
+    least_step = LEAST_STEP_C_RATE * count.capacity_ah
+    if not any(np.abs(np.diff(run.current)).max() > least_step for run in used if not run.slow):
+        raise InputError(
+            "no dynamic log with a known SOC has a step of current, so the resistance is unknown; "
+            "add one that starts full and has pulses or rests"
+        )
+    circuit = fit_circuit(used, socs, count.capacity_ah, traits)
+    fitted = list(map(FittedRun, used, socs, circuit.voltages))
+    errors = [float(np.median(np.abs(fit.voltage - fit.run.voltage))) for fit in fitted]
+    if max(errors) > WORST_ERROR_V:
+        raise InputError(
+            f"{used[np.argmax(errors)].name}: the circuit misses the voltage by "
+            f"{1000 * max(errors):.0f} mV a cell; check --current-sign, --series and that all "
+            "logs are of one kind of battery"
+        )
+    profile = _profile(chemistry, used, count, circuit, float(np.median(errors)))
+    unused = [run for run, soc in zip(runs, count.soc, strict=True) if soc is None]
+    return Fit(profile, fitted, _notes(used, unused, circuit))
+
+
+def _profile(
+    chemistry: Chemistry, runs: list[Run], count: Count, fit: CircuitFit, error: float
+) -> Profile:
+    traits, dynamics = TRAITS[chemistry], fit.dynamics
+    full_voltage = count.top_voltage - traits.full_margin
+    if traits.gasses:
+        full_voltage = max(full_voltage, float(fit.ocv[-1] + fit.hysteresis[-1]) + FLOAT_MARGIN_V)
+    known = WITH_SLOW_TEST if any(run.slow for run in runs) else FROM_CYCLES
+    pairs = zip(dynamics.time_constants.tolist(), fit.resistances[1:], strict=True)
+    profile = Profile(
+        version=1,
+        chemistry=chemistry,
+        source=f"Fitted to {', '.join(dict.fromkeys(run.name for run in runs))}.",
+        capacity_ah=count.capacity_ah,
+        series=runs[0].series,
+        limits=_limits(runs, traits),
+        charge=Charge(full_voltage, traits.full_c_rate, traits.efficiency),
+        ocv=Ocv(
+            soc=_floats(OCV_SOC),
+            volts=_floats(fit.ocv),
+            hysteresis=_floats(fit.hysteresis.round(5)),
+            hysteresis_span=float(dynamics.hysteresis_span),
+            hysteresis_activation=traits.hysteresis_activation,
+        ),
+        circuit=Circuit(
+            soc=_floats(CIRCUIT_SOC),
+            temperature=_floats(fit.temperatures),
+            activation=traits.activation,
+            r0=_table(fit.resistances[0]),
+            branches=tuple(Branch(seconds, _table(ohms)) for seconds, ohms in pairs),
+            branch_activation=traits.branch_activation,
+            linear_c_rate=float(dynamics.linear_c_rate),
+            gassing=_floats(fit.gassing) if traits.gasses else (),
+        ),
+        uncertainty=replace(known, voltage=max(known.voltage, error)),
+    )
+    new = ohmic_resistance(cell_model(profile), REFERENCE_SOC, REFERENCE_C) / count.capacity_ah
+    return replace(profile, health=replace(load_profile(chemistry).health, resistance_new=new))
+
+
+def _limits(runs: list[Run], traits: Traits) -> Limits:
+    """The range that the logs cover, rounded outwards."""
+    lowest = min(run.voltage.min() for run in runs) / LIMIT_STEP_V
+    highest = max(run.voltage.max() for run in runs) / LIMIT_STEP_V
+    low, high = math.floor(lowest - 0.1) * LIMIT_STEP_V, math.ceil(highest + 0.1) * LIMIT_STEP_V
+    return Limits(low, high, *traits.temperature_limits)
+
+
+def _notes(used: list[Run], unused: list[Run], fit: CircuitFit) -> list[str]:
+    notes = [
+        f"{name}: left out where it was never full or empty, since its SOC is not known there."
+        for name in dict.fromkeys(run.name for run in unused)
+    ]
+    if not any(run.slow for run in used):
+        notes.append("No slow test: the capacity and the rested voltage are those of these cycles.")
+    if not any(map(_has_long_charge, used)):
+        notes.append("No log holds a long charge: the hysteresis is poorly known.")
+    if len(fit.temperatures) == 1:
+        notes.append(
+            f"All dynamic logs are near {fit.temperatures[0]:.0f} °C: the effect of temperature "
+            "is assumed, and the SOC's band widens away from it."
+        )
+    return notes
+
+
+def _has_long_charge(run: Run) -> bool:
+    return bool(np.max(run.charge - np.minimum.accumulate(run.charge)) > np.ptp(run.charge) / 2)
+
+
+def _floats(values: Array) -> tuple[float, ...]:
+    return tuple(values.tolist())
+
+
+def _table(ohms: Array) -> Table:
+    return tuple(_floats(row) for row in np.maximum(ohms, LEAST_OHMS))

@@ -1,0 +1,71 @@
+"""Writing a profile as commented TOML."""
+
+import json
+from typing import Any
+
+import msgspec
+
+from cellgauge.schemas.profile import Profile
+
+WIDTH = 100
+DIGITS = 5
+
+HEADING = "# A cellgauge battery profile. Every figure is per cell, in V, Ah, Ω, s and °C."
+COMMENTS = {
+    "series": "Cells in series, where a log has only the string's voltage.",
+    "limits": "Leaving this range raises an alert. Set it from the cell's data sheet.",
+    "charge": "A charge is complete once the current has tapered to full_c_rate at full_voltage.",
+    "ocv": "The rested voltage: volts + hysteresis after a charge, − hysteresis after a discharge.",
+    "hysteresis_span": "The change of SOC that takes it from one side to the other.",
+    "circuit": "Each resistance has a row per temperature and a column per soc.",
+    "hysteresis_activation": "Arrhenius' Ea/R in K, for how it widens below 25 °C.",
+    "activation": "Arrhenius' Ea/R in K, for r0 at temperatures beyond the rows.",
+    "branch_activation": "The same for the RC pairs.",
+    "linear_c_rate": "Above this C-rate, polarisation grows like a logarithm.",
+    "gassing": "V for each e-fold of charging current, per soc.",
+    "circuit.branches": "An RC pair.",
+    "health": "Resistance SOH is 1 at resistance_new (25 °C, half charge), 0 at that × the ratio.",
+    "uncertainty": "How far a battery may be from this profile, as standard deviations.",
+}
+
+
+def profile_toml(profile: Profile) -> str:
+    return "\n".join([HEADING, *_table(msgspec.to_builtins(profile), "")]) + "\n"
+
+
+def _table(values: dict[str, Any], prefix: str) -> list[str]:
+    keys: list[str] = []
+    tables: list[str] = []
+    for key, value in values.items():
+        name = prefix + key
+        if value is None or value == ():
+            continue
+        if isinstance(value, dict):
+            tables += ["", *_comment(name), f"[{name}]", *_table(value, f"{name}.")]
+        elif isinstance(value, tuple) and isinstance(value[0], dict):
+            for item in value:
+                tables += ["", *_comment(name), f"[[{name}]]", *_table(item, f"{name}.")]
+        else:
+            keys += [*_comment(key), f"{key} = {_value(value, len(key) + 3)}"]
+    return keys + tables
+
+
+def _comment(name: str) -> list[str]:
+    return [f"# {COMMENTS[name]}"] if name in COMMENTS else []
+
+
+def _value(value: Any, column: int) -> str:
+    if isinstance(value, str):
+        # JSON's escapes are TOML's, but for DEL.
+        return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+    if not isinstance(value, tuple):
+        return repr(value if isinstance(value, int) else float(f"{value:.{DIGITS}g}"))
+    items = [_value(item, -WIDTH) for item in value]
+    if column + len(flat := f"[{', '.join(items)}]") <= WIDTH:
+        return flat
+    lines = [""]
+    for item in items:
+        if lines[-1] and (item.startswith("[") or len(lines[-1]) + len(item) > WIDTH - 5):
+            lines.append("")
+        lines[-1] += f" {item},"
+    return "[\n" + "".join(f" {line}\n" for line in lines) + "]"
