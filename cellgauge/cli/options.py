@@ -20,11 +20,17 @@ if TYPE_CHECKING:
     from cellgauge.pipeline.logs import LogOptions
 
 
-def _setting(flag: str, metavar: str, help: str, panel: str = "Battery") -> Any:
+def setting(flag: str, metavar: str, help: str, panel: str = "Battery", **checks: Any) -> Any:
     """An option that can also come from its CELLGAUGE_ variable."""
     variable = "CELLGAUGE_" + flag.removeprefix("--").replace("-", "_").upper()
     return typer.Option(
-        flag, metavar=metavar, help=help, envvar=variable, show_envvar=False, rich_help_panel=panel
+        flag,
+        metavar=metavar,
+        help=help,
+        envvar=variable,
+        show_envvar=False,
+        rich_help_panel=panel,
+        **checks,
     )
 
 
@@ -33,37 +39,37 @@ def _log_option(flag: str, metavar: str, help: str) -> Any:
 
 
 Profile = Annotated[
-    str | None, _setting("--profile", "NAME_OR_FILE", f"{', '.join(CHEMISTRIES)}, or a file.")
+    str | None, setting("--profile", "NAME_OR_FILE", f"{', '.join(CHEMISTRIES)}, or a file.")
 ]
 FleetPath = Annotated[
     Path | None,
-    _setting("--fleet", "FILE", "Maps assets to profiles. Other options override its rules."),
+    setting("--fleet", "FILE", "Maps assets to profiles. Other options override its rules."),
 ]
 Capacity = Annotated[
-    float | None, _setting("--capacity", "AH", "Rated capacity, if not the profile's.")
+    float | None, setting("--capacity", "AH", "Rated capacity, if not the profile's.")
 ]
 Series = Annotated[
-    int | None, _setting("--series", "N", "Cells in series, where there are no cell voltages.")
+    int | None, setting("--series", "N", "Cells in series, where there are no cell voltages.")
 ]
 InitialSoc = Annotated[
-    float | None, _setting("--initial-soc", "X", "SOC at the first sample, 0 to 1, if known.")
+    float | None, setting("--initial-soc", "X", "SOC at the first sample, 0 to 1, if known.")
 ]
-Method = Annotated[str | None, _setting("--method", "NAME", "The SOC estimator: imm-ukf.")]
+Method = Annotated[str | None, setting("--method", "NAME", "The SOC estimator: imm-ukf.")]
 CurrentSign = Annotated[
     str | None,
-    _setting("--current-sign", "SIGN", "charge-positive (the default) or discharge-positive."),
+    setting("--current-sign", "SIGN", "charge-positive (the default) or discharge-positive."),
 ]
 Wavelet = Annotated[
-    str | None, _setting("--denoise-wavelet", "NAME", "A PyWavelets name.", "Denoising")
+    str | None, setting("--denoise-wavelet", "NAME", "A PyWavelets name.", "Denoising")
 ]
 Levels = Annotated[
-    int | None, _setting("--denoise-levels", "N", "Levels of decomposition.", "Denoising")
+    int | None, setting("--denoise-levels", "N", "Levels of decomposition.", "Denoising")
 ]
 WindowExponent = Annotated[
-    int | None, _setting("--denoise-n", "N", "A window holds 2^N samples.", "Denoising")
+    int | None, setting("--denoise-n", "N", "A window holds 2^N samples.", "Denoising")
 ]
 Alpha = Annotated[
-    float | None, _setting("--denoise-alpha", "X", "0 thresholds hard, 1 soft.", "Denoising")
+    float | None, setting("--denoise-alpha", "X", "0 thresholds hard, 1 soft.", "Denoising")
 ]
 
 Columns = Annotated[

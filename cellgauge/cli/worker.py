@@ -9,21 +9,9 @@ import typer
 
 from cellgauge.agents.settings import InfluxApi, InfluxSettings, KafkaSettings, WorkerSettings
 from cellgauge.cli import options
+from cellgauge.cli.options import setting
 
 TOKEN_VARIABLE = "CELLGAUGE_INFLUX_TOKEN"  # no flag: anyone on the machine can read those
-
-
-def _service(flag: str, metavar: str, help: str, panel: str, **checks: Any) -> Any:
-    variable = "CELLGAUGE_" + flag.removeprefix("--").replace("-", "_").upper()
-    return typer.Option(
-        flag,
-        metavar=metavar,
-        help=help,
-        envvar=variable,
-        show_envvar=False,
-        rich_help_panel=panel,
-        **checks,
-    )
 
 
 def finite(value: float) -> float:
@@ -33,28 +21,28 @@ def finite(value: float) -> float:
 
 
 def _seconds(flag: str, help: str, low: float = 0, high: float | None = None) -> Any:
-    return _service(flag, "SECONDS", help, "Worker", min=low, max=high, callback=finite)
+    return setting(flag, "SECONDS", help, "Worker", min=low, max=high, callback=finite)
 
 
-Kafka = Annotated[str, _service("--kafka", "HOST:PORT,...", "The brokers.", "Kafka")]
-Prefix = Annotated[str, _service("--prefix", "NAME", "Starts each topic's name.", "Kafka")]
+Kafka = Annotated[str, setting("--kafka", "HOST:PORT,...", "The brokers.", "Kafka")]
+Prefix = Annotated[str, setting("--prefix", "NAME", "Starts each topic's name.", "Kafka")]
 Partitions = Annotated[
-    int, _service("--partitions", "N", "If the raw topic is new.", "Kafka", min=1, max=10_000)
+    int, setting("--partitions", "N", "If the raw topic is new.", "Kafka", min=1, max=10_000)
 ]
-InfluxUrl = Annotated[str, _service("--influx-url", "URL", "Where InfluxDB is.", "InfluxDB")]
-Api = Annotated[InfluxApi, _service("--influx-api", "v1|v2", "v1 is for 1.x.", "InfluxDB")]
-Bucket = Annotated[str, _service("--influx-bucket", "NAME", "Or 1.x's database.", "InfluxDB")]
-Org = Annotated[str, _service("--influx-org", "NAME", "The bucket's organisation.", "InfluxDB")]
+InfluxUrl = Annotated[str, setting("--influx-url", "URL", "Where InfluxDB is.", "InfluxDB")]
+Api = Annotated[InfluxApi, setting("--influx-api", "v1|v2", "v1 is for 1.x.", "InfluxDB")]
+Bucket = Annotated[str, setting("--influx-bucket", "NAME", "Or 1.x's database.", "InfluxDB")]
+Org = Annotated[str, setting("--influx-org", "NAME", "The bucket's organisation.", "InfluxDB")]
 Stages = Annotated[
-    str, _service("--stages", "NAME,...", "Run only these: denoise, ..., sink.", "Worker")
+    str, setting("--stages", "NAME,...", "Run only these: denoise, ..., sink.", "Worker")
 ]
 Cadence = Annotated[float, _seconds("--cadence", "Between SOC points; 0 writes every sample.")]
 FlushAfter = Annotated[float, _seconds("--flush-after", "Silence before open results are written.")]
 Checkpoint = Annotated[float, _seconds("--checkpoint-every", "A crash repeats this much.", 0.1)]
 Session = Annotated[float, _seconds("--session-timeout", "To replace a dead worker.", 6, 300)]
-MetricsHost = Annotated[str, _service("--metrics-host", "HOST", "For Prometheus.", "Worker")]
+MetricsHost = Annotated[str, setting("--metrics-host", "HOST", "For Prometheus.", "Worker")]
 MetricsPort = Annotated[
-    int, _service("--metrics-port", "PORT", "For Prometheus.", "Worker", min=0, max=65535)
+    int, setting("--metrics-port", "PORT", "For Prometheus.", "Worker", min=0, max=65535)
 ]
 
 
