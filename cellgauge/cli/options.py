@@ -54,7 +54,10 @@ Series = Annotated[
 InitialSoc = Annotated[
     float | None, setting("--initial-soc", "X", "SOC at the first sample, 0 to 1, if known.")
 ]
-Method = Annotated[str | None, setting("--method", "NAME", "The SOC estimator: imm-ukf.")]
+Method = Annotated[
+    str | None,
+    setting("--method", "NAME", "imm-ukf (the default), wavelet-ekf, ah-lssvm or coulomb."),
+]
 CurrentSign = Annotated[
     str | None,
     setting("--current-sign", "SIGN", "charge-positive (the default) or discharge-positive."),

@@ -11,7 +11,7 @@ from cellgauge.schemas.documents import Section, convert, read_document
 from cellgauge.schemas.errors import UnknownAssetError
 from cellgauge.schemas.profile import Fraction, NonNegative, Positive, Profile, Series, load_profile
 
-Method = Literal["imm-ukf"]
+Method = Literal["imm-ukf", "wavelet-ekf", "ah-lssvm", "coulomb"]
 CurrentSign = Literal["charge-positive", "discharge-positive"]
 
 

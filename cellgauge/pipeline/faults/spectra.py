@@ -40,7 +40,7 @@ class Spectra(msgspec.Struct, eq=False):
         if not whole:
             return
         segments = both[:, :whole].reshape(2, -1, SEGMENT, both.shape[2])
-        complete: Array = ~np.isnan(segments).any(axis=(0, 2))
+        complete = np.logical_not(np.isnan(segments).any(axis=(0, 2)))
         segments = np.where(complete[:, None], segments, 0)
         y, x = _COS @ segments + 1j * (_SIN @ segments)
         self.segments += complete.sum(axis=0)

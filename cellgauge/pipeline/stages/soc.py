@@ -6,6 +6,7 @@ import numpy as np
 from cellgauge.pipeline.model import REFERENCE_C
 from cellgauge.pipeline.soc.estimator import Memory, Signals
 from cellgauge.pipeline.soc.imm.estimator import ImmUkf
+from cellgauge.pipeline.soc.methods import other_method
 from cellgauge.pipeline.stage import BlockStage, BlockState
 from cellgauge.schemas.arrays import Array
 from cellgauge.schemas.block import Block
@@ -17,30 +18,32 @@ class SocState(BlockState, kw_only=True, eq=False):
     cells: int = 0
     celsius: float = REFERENCE_C  # the last reading, or what is assumed without one
     filters: Memory = msgspec.field(default_factory=dict)
+    method: str = "imm-ukf"
+    memory: Memory = msgspec.field(default_factory=dict)  # of any other method
 
 
 class SocStage(BlockStage[SocState]):
+    """The IMM-UKF always runs, since health rests on it. Another method replaces only its SOC."""
+
     name = "soc"
     state_type = SocState
 
     def __init__(self, battery: Battery) -> None:
         super().__init__(battery)
         self._imm = ImmUkf(self.profile)
+        self._method = other_method(self.settings.method, self.profile)
 
     def advance(self, state: SocState, block: Block) -> Output:
         assert block.regime is not None
         samples = block.samples
-        cells = samples.cell_voltages.shape[1]
-        unbroken = cells == state.cells and not block.after_gap
-        if cells != state.cells:
-            given = None if state.cells else self.settings.initial_soc
-            state.cells, state.filters = cells, self._imm.start(cells, given)
-        elif block.after_gap:
-            self._imm.bridge(state.filters, float(block.step[0]))
-
-        signals = self._signals(block, state.celsius, unbroken)
+        signals = self._signals(block, state.celsius, unbroken=self._prepare(state, block))
         state.celsius = float(signals.celsius[-1])
         estimate, estimates = self._imm.estimate(state.filters, signals)
+        if self._method:
+            measured = samples.resistance[-1] / block.series
+            ohms = np.where(np.isnan(measured), estimates.resistance, measured)
+            estimate = self._method.estimate(state.memory, signals, ohms)
+            estimates.soc, estimates.soc_std = estimate.cell_soc, estimate.cell_soc_std
         rows = SocRows(
             asset=block.asset,
             time=samples.time,
@@ -55,6 +58,23 @@ class SocStage(BlockStage[SocState]):
         )
         onward = msgspec.structs.replace(block, denoised=None, estimates=estimates)
         return Output(blocks=[onward], soc=[rows])
+
+    def _prepare(self, state: SocState, block: Block) -> bool:
+        """Start or bridge the estimators as needed. True if the block carries straight on."""
+        cells = block.samples.cell_voltages.shape[1]
+        fresh = cells != state.cells
+        given = None if state.cells else self.settings.initial_soc
+        if fresh:
+            state.cells, state.filters = cells, self._imm.start(cells, given)
+        elif block.after_gap:
+            self._imm.bridge(state.filters, float(block.step[0]))
+
+        if fresh or state.method != self.settings.method:
+            state.method = self.settings.method
+            state.memory = self._method.start(cells, given) if self._method else {}
+        elif self._method and block.after_gap:
+            self._method.bridge(state.memory, float(block.step[0]))
+        return not (fresh or block.after_gap)
 
     def _signals(self, block: Block, celsius: float, unbroken: bool) -> Signals:
         assert block.regime is not None and block.denoised is not None

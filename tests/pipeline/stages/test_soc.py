@@ -36,10 +36,10 @@ def test_a_wrong_start_is_overruled():
 
 def test_charge_is_not_counted_across_a_gap():
     before, _ = string(np.full(600, -100.0))
-    after, truth = string(np.full(600, -100.0), socs=(0.85,), start=7200)
+    after, truth = string(np.full(600, -100.0), socs=(0.6,), start=7200)
     soc = results(before, after)["soc"]
     assert soc["soc_std"][600] > soc["soc_std"][599]
-    assert soc["soc"][-1] == pytest.approx(truth[-1, 0], abs=0.05)
+    assert soc["soc"][-1] == pytest.approx(truth[-1, 0], abs=0.03)  # counting would give 0.3
 
 
 def test_a_long_rest_corrects_an_soc_that_went_astray():

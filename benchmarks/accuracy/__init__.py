@@ -1,0 +1,1 @@
+"""Accuracy on measured cells and independent simulators. Each module has a `main`."""
