@@ -24,19 +24,20 @@ class Row(NamedTuple):
     name: str
     training: Training
     logs: tuple[Log, ...]
-    targets: dict[str, float]  # RMSE in points, of the worst log
+    drift: float  # the targets: RMSE in points, of the worst log
+    join: float
 
-
-def _row(name: str, training: Training, logs: tuple[Log, ...], drift: float, join: float) -> Row:
-    return Row(name, training, logs, {"drift": drift, "join": join})
+    @property
+    def targets(self) -> dict[str, float]:
+        return {"drift": self.drift, "join": self.join}
 
 
 ROWS = (
-    _row("NMC, 25 and 40 °C", measured.NMC, nmc("la92 udds us06", "25 40"), 1.0, 1.5),
-    _row("NMC, 0 and −10 °C", measured.NMC, nmc("la92 udds us06", "0 n10"), 2.0, 3.0),
-    _row("NMC, 0 °C, fitted at 25 °C", measured.NMC_25C, nmc("la92 udds us06 mixed1", "0"), 3, 5),
-    _row("LFP, other temperatures", measured.LFP, lfp("dynamic", "n5 5 15 35 45"), 1.5, 8.0),
-    _row("Lead-acid, later days", measured.LEAD_ACID, (Log("lead-acid-12v/ten_days", 3),), 3, 3),
+    Row("NMC, 25 and 40 °C", measured.NMC, nmc("la92 udds us06", "25 40"), 1.0, 1.5),
+    Row("NMC, 0 and −10 °C", measured.NMC, nmc("la92 udds us06", "0 n10"), 2.0, 3.0),
+    Row("NMC, 0 °C, fitted at 25 °C", measured.NMC_25C, nmc("la92 udds us06 mixed1", "0"), 3, 5),
+    Row("LFP, other temperatures", measured.LFP, lfp("dynamic", "n5 5 15 35 45"), 1.5, 8.0),
+    Row("Lead-acid, later days", measured.LEAD_ACID, (Log("lead-acid-12v/ten_days", 3),), 3, 3),
 )
 
 
@@ -53,6 +54,7 @@ class Score(NamedTuple):
     """In SOC points, but for the share."""
 
     worst_rmse: float
+    largest: float
     covered: float  # share of samples whose truth lies within two standard deviations
     median_std: float
 
@@ -87,6 +89,7 @@ def score(row: Row, estimator: Estimator, cut: float, offset: float = OFFSET_C_R
     error, std = np.concatenate(errors), np.concatenate(stds)
     return Score(
         worst_rmse=max(float(np.sqrt(np.mean(e**2))) for e in errors),
+        largest=float(np.abs(error).max()),
         covered=float(np.mean(np.abs(error) <= 2 * std)),
         median_std=float(np.median(std)),
     )

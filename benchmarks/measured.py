@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from cellgauge.pipeline.fit.chemistries import Traits
 from cellgauge.pipeline.fit.profile import Fit, fit_profile
 from cellgauge.pipeline.fit.runs import Run, runs_of
 from cellgauge.pipeline.fit.toml import profile_toml
@@ -50,6 +51,7 @@ class Training(NamedTuple):
     chemistry: Chemistry
     slow: tuple[Log, ...]
     dynamic: tuple[Log, ...]
+    traits: Traits | None = None  # for a circuit other than the usual one
 
     def runs(self) -> list[Run]:
         battery = Fleet.uniform(self.chemistry).batteries[0]
@@ -76,7 +78,7 @@ LEAD_ACID = Training("lead-acid", "lead-acid", (), (Log("lead-acid-12v/ten_days"
 
 @functools.cache
 def fit(training: Training) -> Fit:
-    return fit_profile(training.runs(), training.chemistry)
+    return fit_profile(training.runs(), training.chemistry, training.traits)
 
 
 @functools.cache

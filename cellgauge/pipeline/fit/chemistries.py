@@ -18,6 +18,8 @@ class Traits(NamedTuple):
     hysteresis_activation: float
     temperature_limits: tuple[float, float]
     gasses: bool = False
+    hysteretic: bool = True
+    rc_pairs: int = 3  # for seconds, a minute and a quarter of an hour
 
 
 _LAYERED_OXIDE = Traits(

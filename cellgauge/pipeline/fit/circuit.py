@@ -53,8 +53,8 @@ def fit_circuit(
 ) -> CircuitFit:
     problem = _Problem(runs, soc, capacity_ah, traits)
     step = max(min(float(np.median(run.step)) for run in runs), 0.5)
-    # Each RC pair keeps to its own band between the sampling step and an hour.
-    edges = np.geomspace(2 * step, max(1000, 60 * step), 4)
+    # Each RC pair keeps to its own band between the sampling step and about 20 minutes.
+    edges = np.geomspace(2 * step, max(1000, 60 * step), traits.rc_pairs + 1)
     low, high = np.log([*edges[:-1], 0.02, 0.1]), np.log([*edges[1:], 0.3, 30])
 
     def dynamics(logs: Array) -> Dynamics:
@@ -86,7 +86,7 @@ class _Problem:
         self.voltage = np.concatenate([run.voltage for run in runs])
         self.weights = self.even_weights = _even_weights(runs)
         self.temperatures = _temperature_rows(runs)
-        self.activations = [traits.activation] + [traits.branch_activation] * 3
+        self.activations = [traits.activation] + [traits.branch_activation] * traits.rc_pairs
         self.ocv_basis = _hats(np.concatenate(soc), OCV_SOC)
         self.basis = _hats(np.concatenate(soc), CIRCUIT_SOC)
         celsius = np.concatenate([run.temperature for run in runs])
@@ -133,7 +133,7 @@ class _Problem:
         return sparse.hstack(
             [
                 self.ocv_basis,
-                _scaled(self.ocv_basis, hysteresis),
+                _scaled(self.ocv_basis, hysteresis * self.traits.hysteretic),
                 _scaled(self.basis, gassing * self.traits.gasses),
                 *map(_scaled, self.table_bases, currents),
             ],

@@ -54,9 +54,9 @@ class Fit(NamedTuple):
     notes: list[str]  # what the logs could not show
 
 
-def fit_profile(runs: Sequence[Run], chemistry: Chemistry) -> Fit:
+def fit_profile(runs: Sequence[Run], chemistry: Chemistry, traits: Traits | None = None) -> Fit:
     """Raises `InputError`, saying what is missing, if the runs cannot support a profile."""
-    traits = TRAITS[chemistry]
+    traits = traits or TRAITS[chemistry]
     count = count_charge(runs, traits)
     placed = [(run, soc) for run, soc in zip(runs, count.soc, strict=True) if soc is not None]
     used, socs = [run for run, _ in placed], [soc for _, soc in placed]

@@ -1,0 +1,111 @@
+"""`cellgauge fit` on a cell whose parameters are known, and on logs that cannot support a fit."""
+
+import numpy as np
+import polars as pl
+import pytest
+from scipy.signal import lfilter
+
+from cellgauge.cli import main
+from cellgauge.pipeline.model import cell_model, ohmic_resistance
+from cellgauge.schemas.profile import load_profile
+
+AH, OHMS, PAIR_OHMS = 50.0, 1.5e-3, 0.8e-3
+SOC, VOLTS = [0, 0.05, 0.2, 0.6, 1], [3.0, 3.35, 3.55, 3.8, 4.19]
+
+
+def write_log(path, current, step, start=1.0, series=1, sign=1):
+    soc = start + (np.cumsum(current) - current[0]) * step / 3600 / AH
+    memory = np.exp(-step / 40)
+    polarisation = PAIR_OHMS * lfilter([1 - memory], [1, -memory], current)
+    volts = np.interp(soc, SOC, VOLTS) + OHMS * current + polarisation
+    columns = {"Test Time / s": step * np.arange(len(soc)), "Voltage / V": volts * series}
+    pl.DataFrame(columns | {"Current / A": sign * current}).write_csv(path)
+    return str(path)
+
+
+def slow(path, **changes):
+    return write_log(path, np.repeat([-2.5, 2.5], [601, 600]), 120.0, **changes)
+
+
+def drive(path, depth=0.9, **changes):
+    levels = np.random.default_rng(0).normal(0, 30, 300)
+    current = np.r_[0, np.repeat(levels - levels.mean() - depth * AH, 6)]
+    return write_log(path, current, 2.0, **changes)
+
+
+def cycles(path, **changes):
+    cycle = np.repeat([0.0, -12.5, 0, 25, 2.5], [30, 240, 30, 114, 60])
+    return write_log(path, np.tile(cycle, 2), 60.0, **changes)
+
+
+def fit(tmp_path, capsys, *arguments):
+    out = tmp_path / "cell.toml"
+    with pytest.raises(SystemExit) as ended:
+        main(["fit", "--chemistry", "nmc", "--out", str(out), *arguments])
+    return ended.value.code, capsys.readouterr(), out
+
+
+def assert_is_the_cell(path, volts, ohms=OHMS):
+    profile = load_profile(path)
+    assert profile.capacity_ah == pytest.approx(AH, rel=0.01)
+    assert ohmic_resistance(cell_model(profile), 0.5, 25.0) / AH == pytest.approx(ohms, rel=0.05)
+    found = np.interp(SOC[1:], profile.ocv.soc, profile.ocv.volts)
+    assert found == pytest.approx(VOLTS[1:], abs=volts)
+    return profile
+
+
+def test_a_slow_test_and_a_drive_cycle_give_the_cell(tmp_path, capsys):
+    logs = "--slow", slow(tmp_path / "s.csv"), "--dynamic", drive(tmp_path / "<b>&.csv")
+    code, printed, out = fit(tmp_path, capsys, *logs)
+    assert code == 0 and "mV rms" in printed.out and "<b>&.csv" in printed.out
+    assert_is_the_cell(out, volts=0.005)
+    assert "# A charge is complete" in out.read_text()
+    page = out.with_name("cell.toml.html").read_text()
+    assert "Rested voltage" in page and "<b>&.csv" not in page
+
+
+def test_a_dynamic_log_need_not_start_full(tmp_path, capsys):
+    middle = drive(tmp_path / "d.csv", depth=0.5, start=0.75)
+    code, printed, out = fit(
+        tmp_path, capsys, "--slow", slow(tmp_path / "s.csv"), "--dynamic", middle
+    )
+    assert code == 0 and "75 → 25 %" in printed.out
+    assert_is_the_cell(out, volts=0.005)
+
+
+def test_ordinary_cycles_of_a_pack_are_enough(tmp_path, capsys):
+    log = cycles(tmp_path / "c.csv", series=14, sign=-1)
+    flags = "--series", "14", "--current-sign", "discharge-positive"
+    code, printed, out = fit(tmp_path, capsys, "--dynamic", log, *flags)
+    assert code == 0 and "No slow test" in printed.out
+    # Sampled once a minute, an RC pair of 40 s looks ohmic.
+    assert assert_is_the_cell(out, volts=0.015, ohms=OHMS + PAIR_OHMS).series == 14
+
+
+@pytest.mark.parametrize(
+    ("log", "changes", "cause"),
+    [
+        (drive, {"depth": 0.4}, "from full to empty"),
+        (drive, {"depth": 0.4, "start": 0.6}, "no log reaches full"),
+        (cycles, {"sign": -1}, "--current-sign"),
+        (cycles, {"series": 14}, "--series 1"),
+    ],
+)
+def test_logs_that_cannot_support_a_fit_say_what_is_missing(tmp_path, capsys, log, changes, cause):
+    code, printed, out = fit(tmp_path, capsys, "--dynamic", log(tmp_path / "log.csv", **changes))
+    assert code == 2 and cause in printed.err and printed.err.count("\n") == 1
+    assert not out.exists()
+
+
+def test_a_steady_current_shows_no_resistance(tmp_path, capsys):
+    steady = write_log(tmp_path / "d.csv", np.full(500, -2.5), 60.0)
+    code, printed, _ = fit(
+        tmp_path, capsys, "--slow", slow(tmp_path / "s.csv"), "--dynamic", steady
+    )
+    assert code == 2 and "resistance is unknown" in printed.err
+
+
+def test_a_log_is_not_overwritten(tmp_path, capsys):
+    log = cycles(tmp_path / "cell.toml")
+    code, printed, out = fit(tmp_path, capsys, "--dynamic", log)
+    assert code == 2 and "overwrite" in printed.err and out.read_text().startswith("Test Time")
