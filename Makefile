@@ -6,19 +6,23 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: help demo test lint stack
+.PHONY: help demo test accuracy lint stack
 
 help:
-	@echo "make demo    simulate a fleet, estimate its state and write a report"
-	@echo "make test    run the tests; ARGS='-k logs' goes to pytest"
-	@echo "make lint    run ruff and mypy"
-	@echo "make stack   start Kafka, InfluxDB and a worker on this machine, and feed them"
+	@echo "make demo      simulate a fleet, estimate its state and write a report"
+	@echo "make test      run the tests; ARGS='-k logs' goes to pytest"
+	@echo "make accuracy  measure accuracy; ARGS=regulation runs one part"
+	@echo "make lint      run ruff and mypy"
+	@echo "make stack     start Kafka, InfluxDB and a worker on this machine, and feed them"
 
 demo: $(VENV)/.installed
 	$(BIN)/cellgauge demo --out out/demo $(ARGS)
 
 test: $(VENV)/.installed-test
 	$(BIN)/python -m pytest $(ARGS)
+
+accuracy: $(VENV)/.installed-accuracy
+	$(BIN)/python -m benchmarks.accuracy $(ARGS)
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check
@@ -40,4 +44,9 @@ $(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/pip
 $(VENV)/.installed-test: pyproject.toml constraints.txt | $(BIN)/pip
 	@echo "Installing cellgauge and its test tools into $(VENV)"
 	@$(INSTALL) -e '.[test]'
+	@touch $(VENV)/.installed $@
+
+$(VENV)/.installed-accuracy: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing cellgauge and the reference simulators into $(VENV)"
+	@$(INSTALL) -e '.[accuracy]'
 	@touch $(VENV)/.installed $@
