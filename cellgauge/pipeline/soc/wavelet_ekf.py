@@ -46,6 +46,7 @@ NOISE_PER_VOLT = 0.1  # of the overpotential
 NOISE_MEMORY_S = 60.0  # readings closer in time than this repeat the circuit's error
 PAIR_ERROR = 0.1  # of the current through an RC pair
 EFFICIENCY_SPAN = 0.01  # SOC over which eq. 8's shortfall counts as one error
+AVERAGING_S = 300.0  # the end of a rest, over which its voltage is averaged
 PLATEAU_ERROR = 0.05  # a rested voltage that gives the SOC no better than this is not used
 STUCK_V = 0.02  # a reading is stuck if it stays the same while it should move this far
 
@@ -54,6 +55,8 @@ SENSOR = np.dtype(
         ("reading", "f8"),  # the last raw one
         ("expected", "f8"),  # the circuit's voltage when that reading first came
         ("stuck", "?"),
+        ("rest_sum", "f8"),  # of the readings at the end of this rest
+        ("rest_readings", "i8"),
         ("rest_used", "?"),  # this rest has already set the SOC
     ]
 )
@@ -146,12 +149,16 @@ def _track(
         for c in range(len(cells)):
             cell, sensor = cells[c], filters.sensors[c]
             predict(model, filters, c, sample, decay, counting_noise)
-            sensor.rest_used = sensor.rest_used and rested
+            if string.rested <= steps.rest_s - AVERAGING_S:
+                sensor.rest_sum, sensor.rest_readings, sensor.rest_used = 0.0, 0, False
             voltage = float(signals.smooth_voltages[k, c])
             if not believed(trust, voltage):
                 continue
+            sensor.rest_sum += voltage
+            sensor.rest_readings += 1
             if not cell.placed or (rested and not sensor.rest_used and not sensor.stuck):
-                reading, variance = read_soc(model, trust, table, celsius, c_rate, voltage, rested)
+                mean = sensor.rest_sum / sensor.rest_readings
+                reading, variance = read_soc(model, trust, table, celsius, c_rate, mean, rested)
                 if not cell.placed or variance < PLATEAU_ERROR**2:
                     _place(filters, c, reading, variance)
                 sensor.rest_used = rested
