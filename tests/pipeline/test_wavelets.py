@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 import pywt
-from msgspec.structs import replace
 
+from benchmarks import signal_checks as checks
+from benchmarks.signal_checks import noisy
 from cellgauge.schemas.errors import InputError
-from tests.pipeline.intake.support import accepted, denoise, measured, rows
+from tests.pipeline.intake.support import accepted, denoise, rows
 
 
 def signals(output):
@@ -12,49 +13,21 @@ def signals(output):
     return current, np.concatenate([block.denoised.cell_voltages for block in output.blocks])
 
 
-def noisy(truth, amperes, volts):
-    rng = np.random.default_rng(0)
-    return replace(
-        truth,
-        current=rng.normal(truth.current, amperes),
-        voltage=rng.normal(truth.voltage, volts),
-    )
-
-
-def gains_db(truth, raw, **settings):
-    current, cells = signals(denoise(raw, **settings))
-    pairs = (raw.current, current, truth.current), (raw.voltage, cells[:, 0], truth.voltage)
-    return [10 * np.log10(np.mean((a - x) ** 2) / np.mean((b - x) ** 2)) for a, b, x in pairs]
-
-
-@pytest.mark.parametrize("wavelet", ["haar", "db4", "dmey"])
-@pytest.mark.parametrize("step", [0.1, 1, 10])
+@pytest.mark.parametrize("wavelet", checks.WAVELETS)
+@pytest.mark.parametrize("step", checks.STEPS_S)
 def test_a_steady_load_gains_six_decibels(wavelet, step):
-    truth = rows(np.arange(4000) * step, voltage=np.linspace(2.1, 2.06, 4000))
-    gains = gains_db(truth, noisy(truth, 1.0, 0.002), denoise={"wavelet": wavelet})
-    print(f"{wavelet} at {step} s: {gains[0]:.1f} dB on current, {gains[1]:.1f} dB on voltage")
-    assert min(gains) >= 6
+    assert min(checks.steady_gains_db(wavelet, step)) >= 6
 
 
-@pytest.mark.parametrize(("amperes", "volts"), [(0.003, 0.0003), (0.02, 0.002), (0.1, 0.01)])
-def test_no_measured_drive_cycle_gets_worse(data, amperes, volts):
-    logs = [*data.glob("nmc-lg-hg2/[lmu]*.parquet"), *data.glob("lfp-a123/dynamic*.parquet")]
-    gains = []
-    for path in logs:
-        truth = measured(path)
-        gains += gains_db(truth, noisy(truth, amperes, volts), profile=path.parent.name[:3])
-    print(f"{len(logs)} logs, {amperes} A, {volts} V: {min(gains):.2f} to {max(gains):.2f} dB")
-    assert min(gains) >= 0
+@pytest.mark.usefixtures("data")
+@pytest.mark.parametrize(("amperes", "volts"), checks.NOISES)
+def test_no_measured_drive_cycle_gets_worse(amperes, volts):
+    assert min(checks.drive_cycle_gains_db(amperes, volts)) >= 0
 
 
 @pytest.mark.parametrize("wavelet", ["haar", "sym4", "dmey"])
 def test_charge_is_conserved_under_irregular_sampling(wavelet):
-    time = np.random.default_rng(1).uniform(0.2, 3, 500).cumsum()
-    output = denoise(noisy(rows(time), 2.0, 0.002), denoise={"wavelet": wavelet})
-    assert np.std(signals(output)[0]) < 1
-    for block in output.blocks:
-        charge = block.samples.current @ block.step
-        assert block.denoised.current @ block.step == pytest.approx(charge, rel=1e-12)
+    assert checks.charge_error(wavelet) < 1e-12
 
 
 @pytest.mark.parametrize("wavelet", ["haar", "db4", "dmey"])

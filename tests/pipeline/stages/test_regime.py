@@ -1,32 +1,18 @@
 import itertools
 
 import numpy as np
-import polars as pl
 import pytest
-from msgspec.structs import replace
 
-from cellgauge.pipeline.stages.regime import RegimeStage
+from benchmarks import signal_checks as checks
+from benchmarks.signal_checks import in_the_field, labels
 from cellgauge.schemas.block import Regime
-from tests.pipeline.intake.support import battery, denoise, measured, rows
+from tests.pipeline.intake.support import rows
 
 REST, CC_CHARGE, CV_CHARGE, CC_DISCHARGE, DYNAMIC = Regime
 
 
-def labels(samples, **settings):
-    stage = RegimeStage(battery(**settings))
-    state = stage.start()
-    blocks = denoise(samples, **settings).blocks
-    return np.concatenate([stage.step(state, block)[1].blocks[0].regime for block in blocks])
-
-
 def sequence(regimes):
     return [regime for regime, _ in itertools.groupby(regimes)]
-
-
-def in_the_field(samples, capacity_ah, offset=0.01):
-    """With a current sensor that is off by C/100 and has noise of C/200."""
-    error = np.random.default_rng(0).normal(offset, 0.005, len(samples))
-    return replace(samples, current=samples.current + capacity_ah * error)
 
 
 @pytest.mark.parametrize("capacity_ah", [2.0, 500.0])
@@ -66,38 +52,23 @@ def test_a_dynamic_load_gives_way_to_a_steady_one_and_to_rest():
     assert sequence(found[1260:]) == [DYNAMIC, REST]
 
 
+@pytest.mark.usefixtures("data")
 @pytest.mark.parametrize("field", [False, True])
-def test_labels_match_a_cyclers_steps(data, field):
-    path = data / "lfp-a123/cccv_25C.parquet"
-    truth = [Regime[name.upper()] for name in pl.read_parquet(path)["Reference Regime"]]
-    raw = in_the_field(measured(path), 2.06) if field else measured(path)
-    found = labels(raw, profile="lfp", capacity_ah=2.06)
-    print(f"CC-CV, field sensor {field}: {np.mean(found == truth):.2%}")
+def test_labels_match_a_cyclers_steps(field):
+    found, truth = checks.cccv_labels(field)
     assert np.mean(found == truth) >= 0.97
     assert sequence(found) == [CC_CHARGE, CV_CHARGE]
 
 
-def test_a_lead_acid_log_at_one_minute_is_labelled_as_its_readings_show(data):
-    log = measured(data / "lead-acid-12v/ten_days.parquet")
-    found = labels(log, profile="lead-acid", capacity_ah=17.0)
-    amperes, volts = log.current, log.voltage
-    plain_cases = {
-        "rest": (REST, np.abs(amperes) < 0.05),
-        "discharge": (CC_DISCHARGE, amperes < -0.4),
-        "bulk": (CC_CHARGE, (amperes > 2) & (volts < 14)),
-        "absorption": (CV_CHARGE, (amperes < 1.2) & (volts > 14.3)),
-        "float": (CV_CHARGE, (amperes > 0.05) & (amperes < 0.7) & (np.abs(volts - 13.6) < 0.15)),
-    }
-    for name, (regime, where) in plain_cases.items():
-        print(f"{name}: {np.mean(found[where] == regime):.1%} of {where.sum()}")
-        assert np.mean(found[where] == regime) >= 0.95
+@pytest.mark.usefixtures("data")
+def test_a_lead_acid_log_at_one_minute_is_labelled_as_its_readings_show():
+    for name, share in checks.lead_acid_agreement().items():
+        assert share >= 0.95, name
 
 
+@pytest.mark.usefixtures("data")
 @pytest.mark.parametrize(("c_rate", "share"), [(0.1, 0.9), (0.5, 0.97)])
-def test_regulation_duty_is_dynamic(data, c_rate, share):
-    time, signal = pl.read_parquet(data / "regulation/regd_day.parquet").to_numpy().T
-    current = 500 * c_rate * signal
-    found = labels(rows(time, current=current, voltage=2.08 + 7e-4 * current))
-    print(f"RegD at {c_rate} C: {np.mean(found == DYNAMIC):.1%}")
+def test_regulation_duty_is_dynamic(c_rate, share):
+    found = checks.regulation_labels(c_rate)
     assert np.mean(found == DYNAMIC) >= share
     assert CV_CHARGE not in found
