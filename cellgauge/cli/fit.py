@@ -83,6 +83,13 @@ def _print_fit(result: "Fit", out: Path, plot: Path) -> None:
     if len(result.runs) > MOST_LINES:
         table.add_row(f"and {len(result.runs) - MOST_LINES:,} more")
     screen.print("", table, "")
+    if profile.ah_lssvm:
+        errors = [100 * error for error in profile.ah_lssvm.lssvm.held_out_error]
+        screen.print(
+            f"Trained ah-lssvm: on held-out parts of these logs, a reading is {min(errors):.1f} "
+            f"to {max(errors):.1f} SOC points off (rms), depending on the SOC.",
+            soft_wrap=True,
+        )
     for note in result.notes:
         screen.print(printable(note), style="yellow", soft_wrap=True)
     screen.print(f"Profile: {printable(str(out))}\nPlot: {printable(str(plot))}", soft_wrap=True)

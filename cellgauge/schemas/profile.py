@@ -7,17 +7,14 @@ from typing import Annotated, Literal, Self, get_args
 from msgspec import Meta
 from msgspec.structs import replace
 
-from cellgauge.schemas.documents import Section, read_document
+from cellgauge.schemas.ah_lssvm import AhLssvmSection
+from cellgauge.schemas.documents import NonNegative, Number, Positive, Section, read_document
 from cellgauge.schemas.errors import InputError
 
 Chemistry = Literal["lead-carbon", "lead-acid", "lfp", "nmc", "nca"]
 CHEMISTRIES: tuple[Chemistry, ...] = get_args(Chemistry)
 BUILT_IN = Path(__file__).with_name("profiles")
 
-# The upper bounds also keep out TOML's `inf` and `nan`.
-Number = Annotated[float, Meta(ge=-1e9, le=1e9)]
-Positive = Annotated[float, Meta(gt=0, le=1e9)]
-NonNegative = Annotated[float, Meta(ge=0, le=1e9)]
 Fraction = Annotated[float, Meta(ge=0, le=1)]
 Series = Annotated[int, Meta(ge=1, le=10_000)]
 Table = tuple[tuple[Positive, ...], ...]
@@ -116,6 +113,7 @@ class Profile(Section, frozen=True, kw_only=True):
     circuit: Circuit
     health: Health = Health()
     uncertainty: Uncertainty = Uncertainty()
+    ah_lssvm: AhLssvmSection | None = None
 
     def scaled_to(self, capacity_ah: float) -> Self:
         """The same cell in another size, as if that many were in parallel."""

@@ -10,7 +10,9 @@ from msgspec.structs import replace
 from cellgauge.pipeline.fit.chemistries import TRAITS, Traits
 from cellgauge.pipeline.fit.circuit import CIRCUIT_SOC, OCV_SOC, CircuitFit, fit_circuit
 from cellgauge.pipeline.fit.counting import Count, count_charge
+from cellgauge.pipeline.fit.efficiencies import labelled
 from cellgauge.pipeline.fit.runs import Run
+from cellgauge.pipeline.fit.training import train
 from cellgauge.pipeline.model import REFERENCE_C, REFERENCE_SOC, cell_model, ohmic_resistance
 from cellgauge.schemas.arrays import Array
 from cellgauge.schemas.errors import InputError
@@ -77,7 +79,16 @@ def fit_profile(runs: Sequence[Run], chemistry: Chemistry, traits: Traits | None
         )
     profile = _profile(chemistry, used, count, circuit, float(np.median(errors)))
     unused = [run for run, soc in zip(runs, count.soc, strict=True) if soc is None]
-    return Fit(profile, fitted, _notes(used, unused, circuit))
+    return _with_ah_lssvm(Fit(profile, fitted, _notes(used, unused, circuit)))
+
+
+def _with_ah_lssvm(fit: Fit) -> Fit:
+    """The other methods need no training, so a failure here is only a note."""
+    try:
+        section = train([labelled(run, soc, fit.profile) for run, soc, _ in fit.runs], fit.profile)
+    except (InputError, ValueError) as error:
+        return fit._replace(notes=[*fit.notes, f"The method ah-lssvm is not trained: {error}."])
+    return fit._replace(profile=replace(fit.profile, ah_lssvm=section))
 
 
 def _profile(

@@ -5,10 +5,12 @@ from typing import Any
 
 import msgspec
 
+from cellgauge.schemas.ah_lssvm import AhLssvmSection
 from cellgauge.schemas.profile import Profile
 
 WIDTH = 100
 DIGITS = 5
+EXACT = "ah_lssvm.lssvm."  # rounded in training; its weights nearly cancel, so every digit counts
 
 HEADING = "# A cellgauge battery profile. Every figure is per cell, in V, Ah, Ω, s and °C."
 COMMENTS = {
@@ -26,11 +28,22 @@ COMMENTS = {
     "circuit.branches": "An RC pair.",
     "health": "Resistance SOH is 1 at resistance_new (25 °C, half charge), 0 at that × the ratio.",
     "uncertainty": "How far a battery may be from this profile, as standard deviations.",
+    "ah_lssvm.corrections": "The rest of this file serves only --method ah-lssvm.",
+    "capacity_per_kelvin": "The share of capacity gained for each kelvin above 25 °C.",
+    "ah_lssvm.corrections.cc_discharge": "The share of the capacity on hand, at each C-rate.",
+    "ah_lssvm.corrections.cc_charge": "The share of the charge that is stored, at each C-rate.",
+    "ah_lssvm.corrections.cv_charge": "The same, at each voltage.",
+    "ah_lssvm.lssvm": "Trained by cellgauge fit, and not for editing.",
 }
 
 
 def profile_toml(profile: Profile) -> str:
     return "\n".join([HEADING, *_table(msgspec.to_builtins(profile), "")]) + "\n"
+
+
+def ah_lssvm_toml(section: AhLssvmSection) -> str:
+    """The section alone, to follow a profile that was written by hand."""
+    return "\n".join(_table({"ah_lssvm": msgspec.to_builtins(section)}, "")).lstrip() + "\n"
 
 
 def _table(values: dict[str, Any], prefix: str) -> list[str]:
@@ -41,12 +54,15 @@ def _table(values: dict[str, Any], prefix: str) -> list[str]:
         if value is None or value == ():
             continue
         if isinstance(value, dict):
-            tables += ["", *_comment(name), f"[{name}]", *_table(value, f"{name}.")]
+            lines = _table(value, f"{name}.")
+            has_keys = not all(isinstance(item, dict) for item in value.values())
+            tables += ["", *_comment(name), f"[{name}]", *lines] if has_keys else lines
         elif isinstance(value, tuple) and isinstance(value[0], dict):
             for item in value:
                 tables += ["", *_comment(name), f"[[{name}]]", *_table(item, f"{name}.")]
         else:
-            keys += [*_comment(key), f"{key} = {_value(value, len(key) + 3)}"]
+            digits = 17 if name.startswith(EXACT) else DIGITS
+            keys += [*_comment(key), f"{key} = {_value(value, len(key) + 3, digits)}"]
     return keys + tables
 
 
@@ -54,13 +70,13 @@ def _comment(name: str) -> list[str]:
     return [f"# {COMMENTS[name]}"] if name in COMMENTS else []
 
 
-def _value(value: Any, column: int) -> str:
+def _value(value: Any, column: int, digits: int) -> str:
     if isinstance(value, str):
         # JSON's escapes are TOML's, but for DEL.
         return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
     if not isinstance(value, tuple):
-        return repr(value if isinstance(value, int) else float(f"{value:.{DIGITS}g}"))
-    items = [_value(item, -WIDTH) for item in value]
+        return repr(value if isinstance(value, int) else float(f"{value:.{digits}g}"))
+    items = [_value(item, -WIDTH, digits) for item in value]
     if column + len(flat := f"[{', '.join(items)}]") <= WIDTH:
         return flat
     lines = [""]

@@ -1,0 +1,108 @@
+"""Regenerate the built-in profiles: `python -m benchmarks.built_in_profiles [NAME]...`.
+
+Needs the measured logs and, for `nca`, PyBaMM. Each profile keeps its own source text and limits.
+"""
+
+import os
+import sys
+
+import numpy as np
+from msgspec.structs import replace
+
+from benchmarks import measured
+from cellgauge.pipeline.fit.efficiencies import labelled
+from cellgauge.pipeline.fit.profile import fit_profile
+from cellgauge.pipeline.fit.runs import Run, runs_of
+from cellgauge.pipeline.fit.toml import ah_lssvm_toml, profile_toml
+from cellgauge.pipeline.fit.training import train
+from cellgauge.pipeline.simulate import SimulatedString, Spread, simulate
+from cellgauge.schemas.fleet import Fleet
+from cellgauge.schemas.profile import BUILT_IN, CHEMISTRIES, Profile, Uncertainty, load_profile
+from cellgauge.schemas.samples import Samples
+
+MEASURED = {"nmc": measured.NMC, "lfp": measured.LFP, "lead-acid": measured.LEAD_ACID}
+NCA_SLOW = ["Discharge at C/25 until 2.7 V", "Charge at C/25 until 4.2 V"]
+NCA_PULSES = ["Rest for 10 seconds"] + [
+    "Discharge at 1C for 200 seconds",
+    "Rest for 300 seconds",
+    "Discharge at 2C for 20 seconds",
+    "Charge at 0.5C for 40 seconds",
+    "Rest for 100 seconds",
+] * 17
+LEAD_CARBON_HOURS = 4
+
+
+def for_any_maker(fitted: Profile) -> Profile:
+    """Another maker's cell is further from the fit, and has its own resistance when new."""
+    kept, wide = load_profile(fitted.chemistry), Uncertainty()
+    return replace(
+        fitted,
+        source=kept.source,
+        limits=kept.limits,
+        health=replace(fitted.health, resistance_new=None),
+        uncertainty=replace(wide, voltage=max(wide.voltage, fitted.uncertainty.voltage)),
+    )
+
+
+def nca() -> Profile:
+    runs = _nca_runs(NCA_SLOW, 25.0, 60, slow=True)
+    for celsius in (0.0, 25.0, 45.0):
+        runs += _nca_runs(NCA_PULSES, celsius, 1, slow=False)
+    return fit_profile(runs, "nca").profile
+
+
+def _nca_runs(steps: list[str], celsius: float, step_s: int, slow: bool) -> list[Run]:
+    os.environ["PYBAMM_DISABLE_TELEMETRY"] = "true"
+    import pybamm
+
+    cell = pybamm.ParameterValues("NCA_Kim2011")
+    cell["Ambient temperature [K]"] = cell["Initial temperature [K]"] = 273.15 + celsius
+    experiment = pybamm.Experiment(steps, period=f"{step_s} seconds")
+    simulation = pybamm.Simulation(
+        pybamm.lithium_ion.SPMe(), parameter_values=cell, experiment=experiment
+    )
+    solution = simulation.solve(initial_soc=1)
+    time, rows = np.unique(solution["Time [s]"].entries.round(3), return_index=True)
+    samples = Samples.of(
+        "nca",
+        time,
+        current=-solution["Current [A]"].entries[rows],
+        voltage=solution["Voltage [V]"].entries[rows],
+        temperature=np.full(len(time), celsius),
+    )
+    return runs_of("nca", [samples], Fleet.uniform("nca").batteries[0], slow)
+
+
+def lead_carbon() -> str:
+    """The hand-written profile as it stands, with `ah-lssvm` trained on the simulator."""
+    profile = replace(load_profile("lead-carbon"), ah_lssvm=None)
+    alike = Spread(0, 0, 0, 0, 0)
+    strings = [
+        SimulatedString(
+            f"{duty}-{celsius}-{soc}", profile, duty, 1, 2.0, soc, celsius, spread=alike
+        )
+        for duty in ("regulation", "peak-shaving")
+        for celsius in (5.0, 25.0, 40.0)
+        for soc in (0.2, 0.45, 0.7, 0.95)
+    ]
+    seconds, runs = 3600 * LEAD_CARBON_HOURS, []
+    for read, truth in simulate(strings, seconds, chunk_s=seconds):
+        run = Run(read.asset, False, read.time, read.current, read.voltage, read.temperature)
+        runs.append(labelled(run, truth.soc, profile))
+    section = ah_lssvm_toml(train(runs, profile))
+    text = (BUILT_IN / "lead-carbon.toml").read_text(encoding="utf-8")
+    heading = section.splitlines()[0]
+    return f"{text.partition(heading)[0].rstrip()}\n\n{section}"
+
+
+def text_of(name: str) -> str:
+    if name == "lead-carbon":
+        return lead_carbon()
+    fitted = nca() if name == "nca" else measured.fit(MEASURED[name]).profile
+    return profile_toml(for_any_maker(fitted))
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or CHEMISTRIES:
+        (BUILT_IN / f"{name}.toml").write_text(text_of(name), encoding="utf-8")
+        print(f"wrote {name}", flush=True)

@@ -1,0 +1,138 @@
+"""Each cell's SOC: the corrected count, drawn towards what the LSSVM or a long rest shows."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cellgauge.pipeline.compiled import kernel, part
+from cellgauge.pipeline.model import CIRCUIT_GRID, CellModel
+from cellgauge.pipeline.soc.ah_lssvm.inputs import READING_S
+from cellgauge.pipeline.soc.cells import (
+    OFFSET_ERROR,
+    UNKNOWN_VARIANCE,
+    Trust,
+    believed,
+    clamp,
+    fill_resistances,
+    lowest_plausible,
+    read_soc,
+)
+from cellgauge.pipeline.soc.estimator import Signals
+from cellgauge.schemas.arrays import Array
+from cellgauge.schemas.block import Regime
+
+ERROR_MEMORY_S = 600.0  # readings closer in time than this repeat the LSSVM's error
+LASTING_SHARE = 0.7  # of a reading's deviation, which no number of readings averages away
+CONTRADICTION = 4.0  # deviations; a reading further off shows that the count has gone wrong
+LOST = 2.0  # a reading this many times surer than the count is news, not a repetition
+CORRECTION_ERROR = 0.5  # of what a correction adds or takes
+NET_S = 600.0  # a wrong capacity acts on the mean current over about this time
+REST_S = 1800.0  # until the voltage has settled, and between readings of it
+FULL_ERROR = 0.01  # of the SOC at the end of a charge
+
+EVIDENCE = np.dtype(
+    [
+        ("lasting", "f8"),  # the part of the SOC's deviation that came with the readings
+        ("voltage", "f8"),  # the last one
+        ("alive", "?"),  # the voltage has changed since the last reading
+    ]
+)
+STRING = np.dtype([("net_c_rate", "f8"), ("rested", "f8")])
+
+
+class Tracks(NamedTuple):
+    cells: Array
+    evidence: Array
+    string: Array  # one record
+
+
+class Readings(NamedTuple):
+    rows: Array  # the samples at which they were taken
+    soc: Array  # reading × cell; NaN where there is none
+    std: Array
+
+
+@kernel
+def track(
+    model: CellModel,
+    trust: Trust,
+    tracks: Tracks,
+    signals: Signals,
+    factor: Array,
+    full: Array,
+    readings: Readings,
+) -> tuple[Array, Array]:
+    """The string's SOC and deviation at each sample. `factor` corrects each sample's charge."""
+    cells, string = tracks.cells, tracks.string[0]
+    soc, std = np.empty(len(signals.step)), np.empty(len(signals.step))
+    table = np.empty((len(model.resistances), len(CIRCUIT_GRID)))
+    due = 0
+    for k, step in enumerate(signals.step):
+        c_rate, celsius, regime = signals.c_rate[k], signals.celsius[k], signals.regime[k]
+        change = factor[k] * c_rate * step / 3600  # eq. 6 and 14
+        drift = _drift(trust, string, c_rate, factor[k], step)
+        string.rested = string.rested + step if regime == Regime.REST.value else 0.0
+        settled = string.rested >= REST_S
+        reading = due < len(readings.rows) and readings.rows[due] == k
+        repeats = max(ERROR_MEMORY_S / max(step, READING_S), 1.0)
+
+        for c in range(len(cells)):
+            cell, evidence, voltage = cells[c], tracks.evidence[c], float(signals.voltages[k, c])
+            _count(cell, evidence, change, drift)
+            if full[k]:
+                _place(cell, evidence, 1.0, FULL_ERROR**2)
+            if not believed(trust, voltage):
+                continue
+            evidence.alive, evidence.voltage = (
+                evidence.alive or voltage != evidence.voltage,
+                voltage,
+            )
+            if settled or not cell.placed:
+                fill_resistances(model, celsius, table)
+                shown, variance = read_soc(model, trust, table, celsius, c_rate, voltage, False)
+                if not cell.placed:
+                    _place(cell, evidence, shown, variance)
+                elif cell.variance > variance:
+                    _weigh(cell, evidence, shown, math.sqrt(variance), 1.0)
+            elif reading and evidence.alive and not math.isnan(readings.soc[due, c]):
+                error, evidence.alive = readings.std[due, c], False
+                if regime == Regime.DYNAMIC.value or cell.variance > error**2:
+                    _weigh(cell, evidence, readings.soc[due, c], error, repeats)
+
+        due += reading
+        string.rested *= not settled
+        lowest = cells[lowest_plausible(cells)]
+        soc[k], std[k] = lowest.soc, math.sqrt(lowest.variance)
+    return soc, std
+
+
+@part
+def _drift(trust: Trust, string: Any, c_rate: float, factor: float, step: float) -> float:
+    """What a step adds to the count's deviation. These errors repeat, so they add up."""
+    string.net_c_rate = c_rate + (string.net_c_rate - c_rate) * math.exp(-step / NET_S)
+    share = math.hypot(trust.capacity_error, CORRECTION_ERROR * (factor - 1))
+    return math.hypot(OFFSET_ERROR, share * string.net_c_rate) * step / 3600
+
+
+@part
+def _count(cell: Any, evidence: Any, change: float, drift: float) -> None:
+    own = math.sqrt(max(cell.variance - evidence.lasting**2, 0.0)) + drift
+    cell.soc = clamp(cell.soc + change)
+    cell.variance = min(own**2 + evidence.lasting**2, UNKNOWN_VARIANCE)
+
+
+@part
+def _place(cell: Any, evidence: Any, soc: float, variance: float) -> None:
+    cell.soc, cell.variance, cell.placed, evidence.lasting = soc, variance, True, 0.0
+
+
+@part
+def _weigh(cell: Any, evidence: Any, soc: float, error: float, repeats: float) -> None:
+    """Average the count and a reading by their variances; `repeats` readings count as one."""
+    miss, own = soc - cell.soc, max(cell.variance - evidence.lasting**2, 0.0)
+    own += max((miss / CONTRADICTION) ** 2 - cell.variance - error**2, 0.0)
+    gain = own / (own + error**2 * (1.0 if own > (LOST * error) ** 2 else repeats))
+    cell.soc += gain * miss
+    evidence.lasting += gain * (LASTING_SHARE * error - evidence.lasting)
+    cell.variance = min((1 - gain) * own + evidence.lasting**2, UNKNOWN_VARIANCE)
