@@ -40,7 +40,7 @@ from cellgauge.schemas.block import Regime
 from cellgauge.schemas.profile import Profile
 
 START_ERROR = 0.1  # of a given SOC: wide, so that the voltage can overrule a wrong one
-SLOPE_SPAN = 0.01  # SOC to each side, over which the slope of the OCV is taken
+SLOPE_SPAN = 0.04  # SOC to each side for the slope of the OCV: a fitted curve has flat steps
 NOISE_V = 0.003  # what the sensor and the circuit miss even at rest
 NOISE_PER_VOLT = 0.1  # of the overpotential
 NOISE_MEMORY_S = 60.0  # readings closer in time than this repeat the circuit's error
