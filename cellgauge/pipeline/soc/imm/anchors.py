@@ -129,7 +129,7 @@ def complete_charge(
 
 @part
 def zero_sensor(
-    model: CellModel, tuning: Tuning, filters: Filters, regime: int, step: float
+    model: CellModel, tuning: Tuning, filters: Filters, regime: int, c_rate: float, step: float
 ) -> None:
     """Once in each rest, take the small current still measured as the sensor's offset."""
     string = filters.string[0]
@@ -138,7 +138,7 @@ def zero_sensor(
         string.rested, string.rest_charge, string.zeroed = 0.0, 0.0, False
         return
     string.rested += step
-    string.rest_charge += string.c_rate * step
+    string.rest_charge += c_rate * step
     if string.zeroed or string.rested < ZEROING_S:
         return
     string.zeroed = True

@@ -35,6 +35,7 @@ class ImmUkf:
             cells=np.zeros(cells, state.CELL),
             string=np.zeros(1, state.STRING),
             lags=np.zeros(pairs + 1),
+            marked_lags=np.zeros(pairs + 1),
             unknown_lags=np.zeros(pairs),
         )
         filters.mean[:, state.SOC] = filters.cells["soc"] = 0.5 if soc is None else soc
@@ -66,7 +67,8 @@ class ImmUkf:
         self, filters: Filters, result: Track, soc: Array, std: Array, celsius: float
     ) -> CellEstimates:
         scale = (filters.probability * filters.rls["ohmic"]).sum(axis=0)
-        np.divide(result.ohmic, result.excitation, out=scale, where=result.excitation > 0)
+        excitation = result.sums["excitation"].copy()
+        np.divide(result.sums["ohmic"], excitation, out=scale, where=excitation > 0)
         scale_std = np.sqrt((filters.probability * filters.rls["ohmic_variance"]).sum(axis=0))
         here = ohmic_resistance(self.model, float(soc.mean()), celsius) / self.capacity_ah
         reference = ohmic_resistance(self.model, REFERENCE_SOC, REFERENCE_C) / self.capacity_ah
@@ -76,7 +78,7 @@ class ImmUkf:
             resistance=scale * here,
             resistance_25c=scale * reference,
             resistance_std=scale_std * reference,
-            excitation=result.excitation,
+            excitation=excitation,
             current_offset=float(filters.string["offset"][0]) * self.capacity_ah,
             current_offset_std=math.sqrt(_variance(filters, state.OFFSET).mean())
             * self.capacity_ah,
@@ -85,8 +87,9 @@ class ImmUkf:
     def _forget_the_past(self, filters: Filters) -> None:
         filters.string[["hysteresis_low", "hysteresis_high"]] = -1.0, 1.0
         filters.string[["net_c_rate", "rested", "rest_charge", "tapered", "zeroed"]] = 0
-        filters.cells[["acquired", "full", "unanswered", "contradiction"]] = 0
-        filters.cells["voltage"] = math.nan
+        filters.cells[["acquired", "full", "stuck", "contradiction"]] = 0
+        filters.cells[["voltage", "marked_voltage"]] = math.nan
+        filters.string["since_mark"] = math.inf
         filters.lags[:] = 0
         filters.unknown_lags[:] = self.tuning.past_c_rate
 

@@ -8,14 +8,74 @@ Differences cancel any error of the SOC. Scaling the profile's tables, rather th
 C afresh, copes with irregular steps and refers the result to 25 °C.
 """
 
+import math
 from typing import Any
 
-from cellgauge.pipeline.compiled import inlined
+import numpy as np
+
+from cellgauge.pipeline.compiled import inlined, part
+from cellgauge.pipeline.model import CellModel, look_up
+from cellgauge.pipeline.soc.imm.load import FAST_STEP, OHMIC_STEP, OTHER_STEP, hysteresis_of
+from cellgauge.pipeline.soc.imm.state import DYNAMIC, MODELS, Filters
+from cellgauge.pipeline.soc.imm.tuning import Tuning
+from cellgauge.pipeline.soc.imm.unscented import rested_voltage
+from cellgauge.schemas.arrays import Array
 
 PRIOR_VARIANCE = 0.5**2  # of either scale; also the bound that stops wind-up
 LEAST_SCALE, MOST_SCALE = 0.05, 20.0
 MEMORY = 300.0  # steps remembered while the errors are as large as expected
 LEAST_FORGETTING = 0.95
+EXCITING_C_RATE = 0.02  # smaller steps of current are too near the sensor's noise
+LEAST_SHARE = 0.1  # of a step goes to an unlikely model, to keep it up to date
+MISFIT_MEMORY = 0.95  # per step used
+
+SUMS = np.dtype([("ohmic", "f8"), ("excitation", "f8")])  # Σ weight × the scale of R0, and Σ weight
+
+
+@part
+def identify_cells(
+    model: CellModel,
+    tuning: Tuning,
+    filters: Filters,
+    table: Array,
+    readings: Array,
+    c_rate: float,
+    sums: Array,
+) -> None:
+    """Learn from every cell's step since the mark, and move the mark to this sample."""
+    string, hysteresis = filters.string[0], hysteresis_of(filters)[0]
+    exciting = abs(c_rate - string.marked_c_rate) > EXCITING_C_RATE
+    drift = tuning.resistance_drift**2 * min(string.since_mark / 3600, 1.0)
+    for c, cell in enumerate(filters.cells):
+        for m in range(MODELS):
+            rls = filters.rls[m, c]
+            rls.ohmic_variance = min(rls.ohmic_variance + drift, PRIOR_VARIANCE)
+            rls.polar_variance = min(rls.polar_variance + drift, PRIOR_VARIANCE)
+        change, cell.marked_voltage = readings[c] - cell.marked_voltage, readings[c]
+        if not exciting or math.isnan(change):
+            continue
+        ohmic, polar = look_up(table[OHMIC_STEP], cell.soc), look_up(table[FAST_STEP], cell.soc)
+        other = look_up(table[OTHER_STEP], cell.soc) + rested_voltage(model, cell.soc, hysteresis)
+        other -= rested_voltage(model, cell.soc - string.moved, string.marked_hysteresis)
+        noise = tuning.noise**2 + (tuning.step_noise * (abs(ohmic) + abs(other))) ** 2
+        # A step far from the expected counts for less, so that no single one decides.
+        usual = filters.rls[DYNAMIC, c]
+        surprise = change - other - usual.ohmic * ohmic - usual.polar * polar
+        noise += cell.step_misfit + tuning.step_distrust * surprise**2
+        scale = misfit = 0.0
+        for m in range(MODELS):
+            rls, share = filters.rls[m, c], filters.probability[m, c]
+            error = identify(rls, ohmic, polar, change - other, noise / max(share, LEAST_SHARE))
+            scale += share * rls.ohmic  # eq. 23
+            misfit += share * error**2
+        cell.step_misfit += (1 - MISFIT_MEMORY) * (misfit - cell.step_misfit)
+        sums[c].ohmic += scale * ohmic**2 / noise
+        sums[c].excitation += ohmic**2 / noise
+
+    string.marked_c_rate, string.marked_hysteresis = c_rate, hysteresis
+    string.since_mark = string.moved = 0.0
+    for lag in range(len(filters.lags)):
+        filters.marked_lags[lag] = filters.lags[lag]
 
 
 @inlined

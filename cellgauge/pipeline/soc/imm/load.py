@@ -19,9 +19,9 @@ from cellgauge.pipeline.soc.imm.state import Filters
 from cellgauge.pipeline.soc.imm.tuning import Tuning
 from cellgauge.schemas.arrays import Array
 
-# The rows of the load table, each a curve over CIRCUIT_GRID, in V.
-ROWS = 8
-OHMIC, FAST, SLOW, GASSING, UNKNOWN, OHMIC_STEP, FAST_STEP, OTHER_STEP = range(ROWS)
+# The rows of the load table, each a curve over CIRCUIT_GRID, in V or V per C-rate.
+ROWS = 9
+RESISTANCE, OHMIC, FAST, SLOW, GASSING, UNKNOWN, OHMIC_STEP, FAST_STEP, OTHER_STEP = range(ROWS)
 
 
 class Load(NamedTuple):
@@ -42,21 +42,14 @@ def load_table() -> Array:
 
 @part
 def carry(
-    model: CellModel,
-    filters: Filters,
-    c_rate: float,
-    step: float,
-    celsius: float,
-    table: Array,
-    before: Array,
+    model: CellModel, filters: Filters, c_rate: float, step: float, celsius: float, table: Array
 ) -> None:
-    """Advance the RC pairs by a step, and tabulate the voltages and how they changed."""
-    string, lags, unknown = filters.string[0], filters.lags, filters.unknown_lags
-    for lag in range(len(lags)):
-        before[lag] = lags[lag]
+    """Advance the RC pairs by a step, and tabulate the voltages and their change since the mark."""
+    string, lags, marked = filters.string[0], filters.lags, filters.marked_lags
     relax(model.time_constants, model.linear_c_rate, lags, c_rate - string.offset, step)
     for pair, time_constant in enumerate(model.time_constants):
-        unknown[pair] *= math.exp(-step / time_constant)
+        filters.unknown_lags[pair] *= math.exp(-step / time_constant)
+    string.widening = widening(model.hysteresis_activation, celsius)
 
     table.fill(0.0)
     for row in range(len(model.temperatures)):
@@ -66,18 +59,16 @@ def carry(
                 continue
             ohms, pair = model.resistances[element, row], element - 1
             if element == 0:
+                _add(table, RESISTANCE, ohms, weight)
                 _add(table, OHMIC, ohms, weight * (c_rate - string.offset))
-                _add(table, OHMIC_STEP, ohms, weight * (c_rate - string.c_rate))
+                _add(table, OHMIC_STEP, ohms, weight * (c_rate - string.marked_c_rate))
                 continue
-            _add(table, SLOW if pair else FAST, ohms, weight * lags[pair])
-            _add(
-                table, OTHER_STEP if pair else FAST_STEP, ohms, weight * (lags[pair] - before[pair])
-            )
-            _add(table, UNKNOWN, ohms, weight * unknown[pair])
+            level, change = (SLOW, OTHER_STEP) if pair else (FAST, FAST_STEP)
+            _add(table, level, ohms, weight * lags[pair])
+            _add(table, change, ohms, weight * (lags[pair] - marked[pair]))
+            _add(table, UNKNOWN, ohms, weight * filters.unknown_lags[pair])
     _add(table, GASSING, model.gassing, lags[-1])
-    _add(table, OTHER_STEP, model.gassing, lags[-1] - before[-1])
-    string.c_rate = c_rate
-    string.widening = widening(model.hysteresis_activation, celsius)
+    _add(table, OTHER_STEP, model.gassing, lags[-1] - marked[-1])
 
 
 @inlined

@@ -31,7 +31,9 @@ CELL = np.dtype(
         ("soc", "f8"),  # fused over the models
         ("soc_variance", "f8"),
         ("voltage", "f8"),  # the last reading
-        ("unanswered", "f8"),  # V that the reading should have moved since it last did
+        ("expected", "f8"),  # V that the load was then worth, when the reading last moved
+        ("stuck", "?"),
+        ("marked_voltage", "f8"),  # at the start of the RLS's step
         ("misfit", "f8"),  # V², running mean of the squared innovation
         ("step_misfit", "f8"),  # V², the same for the RLS
         ("contradiction", "f8"),  # s that the voltage has been too high (+) or low (−) for the SOC
@@ -49,8 +51,7 @@ RLS = np.dtype(
 )
 STRING = np.dtype(
     [
-        ("c_rate", "f8"),  # at the last sample
-        ("smooth_c_rate", "f8"),
+        ("smooth_c_rate", "f8"),  # at the last sample
         ("net_c_rate", "f8"),  # running mean
         ("mean_load", "f8"),  # running mean of its magnitude
         ("hysteresis_low", "f8"),  # h lies between these two, which meet as charge moves
@@ -61,6 +62,10 @@ STRING = np.dtype(
         ("rest_charge", "f8"),  # C-rate × s measured in that rest
         ("zeroed", "?"),  # that rest has been used to zero the current sensor
         ("tapered", "f8"),  # s at a current low enough for a complete charge
+        ("marked_c_rate", "f8"),  # at the start of the RLS's step
+        ("marked_hysteresis", "f8"),
+        ("since_mark", "f8"),  # s
+        ("moved", "f8"),  # SOC counted in that time
     ]
 )
 
@@ -73,6 +78,7 @@ class Filters(NamedTuple):
     cells: Array
     string: Array  # one record
     lags: Array  # see `model.relax`
+    marked_lags: Array  # at the start of the RLS's step
     unknown_lags: Array  # how far off those may be, from the time before the first sample
 
 

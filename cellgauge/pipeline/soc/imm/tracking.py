@@ -9,12 +9,11 @@ from cellgauge.pipeline.compiled import inlined, kernel, part
 from cellgauge.pipeline.model import CellModel, look_up, play
 from cellgauge.pipeline.soc.estimator import Signals
 from cellgauge.pipeline.soc.imm import anchors, mixing, unscented
-from cellgauge.pipeline.soc.imm.identification import identify
+from cellgauge.pipeline.soc.imm.identification import SUMS, identify_cells
 from cellgauge.pipeline.soc.imm.load import (
-    FAST_STEP,
     GASSING,
-    OHMIC_STEP,
-    OTHER_STEP,
+    OHMIC,
+    RESISTANCE,
     carry,
     hysteresis_of,
     load_at,
@@ -39,9 +38,6 @@ from cellgauge.pipeline.soc.imm.tuning import Tuning
 from cellgauge.schemas.arrays import Array
 
 MEAN_CURRENT_S = 300.0  # the time constant of the running means of the current
-EXCITING_C_RATE = 0.02  # smaller steps of current are too near the sensor's noise for the RLS
-LEAST_SHARE = 0.1  # of a step goes to an unlikely model's RLS, to keep it up to date
-STEP_MISFIT_MEMORY = 0.95  # per step used
 STUCK_V = 0.04  # a reading that ignores this much predicted change has stuck
 CONTRADICTION = 4.0  # standard deviations of all the model's errors together
 RESTED_CONTRADICTION = 2.5
@@ -56,15 +52,13 @@ class Track(NamedTuple):
 
     soc: Array  # per sample, of the lowest plausible cell
     soc_std: Array
-    ohmic: Array  # per cell, Σ excitation × the probability-weighted scale of R0
-    excitation: Array  # per cell
+    sums: Array  # per cell, of the resistance
 
 
 class Work(NamedTuple):
     """Room for the values of one sample."""
 
     table: Array
-    lags: Array
     transition: Array
     weights: Array
     readings: Array  # per cell; NaN where missing or stuck
@@ -78,10 +72,9 @@ class Work(NamedTuple):
 def track(model: CellModel, tuning: Tuning, filters: Filters, signals: Signals) -> Track:
     """Run every cell's filter over a block, changing `filters` in place."""
     samples, cells = signals.voltages.shape
-    result = Track(*np.empty((2, samples)), *np.zeros((2, cells)))
+    result = Track(*np.empty((2, samples)), np.zeros(cells, SUMS))
     work = Work(
         load_table(),
-        np.empty_like(filters.lags),
         np.empty((MODELS, MODELS)),
         np.empty((MODELS, MODELS, cells)),
         np.empty(cells),
@@ -99,14 +92,15 @@ def _track(
 ) -> None:
     for k in range(len(signals.step)):
         step, regime, celsius = signals.step[k], signals.regime[k], signals.celsius[k]
-        exciting = step > 0 and abs(signals.c_rate[k] - filters.string[0].c_rate) > EXCITING_C_RATE
-        hysteresis = hysteresis_of(filters)[0]
+        c_rate = signals.c_rate[k]
 
-        carry(model, filters, signals.c_rate[k], step, celsius, work.table, work.lags)
+        carry(model, filters, c_rate, step, celsius, work.table)
         mixing.steer(regime, step, work.transition)
         mixing.mix(filters, work.transition, work.weights)
-        moved = _predict(model, tuning, filters, work.table, signals.smooth_c_rate[k], step)
-        _read(model, tuning, filters, work, signals.voltages[k], moved, hysteresis, exciting, out)
+        _predict(model, tuning, filters, work.table, signals.smooth_c_rate[k], step)
+        read = _read(filters, work, signals.voltages[k])
+        if read and filters.string[0].since_mark >= tuning.step_s:
+            identify_cells(model, tuning, filters, work.table, work.readings, c_rate, out.sums)
         for cell in range(len(filters.cells)):
             if not filters.cells[cell].acquired and not math.isnan(work.readings[cell]):
                 anchors.acquire(
@@ -114,7 +108,7 @@ def _track(
                 )
         _expect(model, tuning, filters, work, step, celsius)
         _correct(filters, work)
-        anchors.zero_sensor(model, tuning, filters, regime, step)
+        anchors.zero_sensor(model, tuning, filters, regime, c_rate, step)
         anchors.complete_charge(
             model, tuning, filters, work.table, regime, step, signals.smooth_voltages[k]
         )
@@ -124,8 +118,8 @@ def _track(
 @part
 def _predict(
     model: CellModel, tuning: Tuning, filters: Filters, table: Array, c_rate: float, step: float
-) -> float:
-    """Count the step's charge and let the error states wander. Returns the change of SOC."""
+) -> None:
+    """Count the step's charge, and let the error states wander."""
     string, hours = filters.string[0], step / 3600
     mean_rate = (c_rate + string.smooth_c_rate) / 2
     efficiency = model.efficiency if mean_rate > string.offset else 1.0
@@ -139,6 +133,8 @@ def _predict(
 
     blend = 1 - math.exp(-step / MEAN_CURRENT_S)
     string.smooth_c_rate = c_rate
+    string.since_mark += step
+    string.moved += moved
     string.net_c_rate += blend * (mean_rate - string.offset - string.net_c_rate)
     string.mean_load += blend * (abs(mean_rate) - string.mean_load)
     string.hysteresis_low = play(string.hysteresis_low, model.hysteresis_span, moved)
@@ -160,51 +156,21 @@ def _predict(
         unscented.fade(mean, covariance, OFFSET, offset_memory, tuning.offset_error**2)
         unscented.fade(mean, covariance, GAIN, gain_memory, 1.0)
         unscented.fade(mean, covariance, BIAS, bias_memory, 1.0)
-    return moved
 
 
 @part
-def _read(
-    model: CellModel,
-    tuning: Tuning,
-    filters: Filters,
-    work: Work,
-    voltages: Array,
-    moved: float,
-    hysteresis_before: float,
-    exciting: bool,
-    out: Track,
-) -> None:
-    """Set stuck readings aside, and identify resistance from each cell's step of voltage."""
-    hysteresis = hysteresis_of(filters)[0]
+def _read(filters: Filters, work: Work, voltages: Array) -> bool:
+    """Set stuck readings aside. True if any cell has a reading."""
+    read = False
     for c, cell in enumerate(filters.cells):
-        ohmic = look_up(work.table[OHMIC_STEP], cell.soc)
-        polar = look_up(work.table[FAST_STEP], cell.soc)
-        other = look_up(work.table[OTHER_STEP], cell.soc)
-        other += unscented.rested_voltage(model, cell.soc + moved, hysteresis)
-        other -= unscented.rested_voltage(model, cell.soc, hysteresis_before)
-        change, was_stuck = voltages[c] - cell.voltage, abs(cell.unanswered) > STUCK_V
-        if change != 0:
-            cell.unanswered = 0.0
-        elif not was_stuck:
-            cell.unanswered += filters.rls[0, c].ohmic * ohmic + polar
-        cell.voltage = voltages[c]
-        stuck = abs(cell.unanswered) > STUCK_V
-        work.readings[c] = math.nan if stuck else voltages[c]
-        if not exciting or stuck or was_stuck or math.isnan(change):
-            continue
-
-        noise = tuning.noise**2 + (tuning.step_noise * (abs(ohmic) + abs(other))) ** 2
-        noise += cell.step_misfit
-        scale = misfit = 0.0
-        for m in range(MODELS):
-            rls, share = filters.rls[m, c], filters.probability[m, c]
-            error = identify(rls, ohmic, polar, change - other, noise / max(share, LEAST_SHARE))
-            scale += share * rls.ohmic  # eq. 23
-            misfit += share * error**2
-        cell.step_misfit += (1 - STEP_MISFIT_MEMORY) * (misfit - cell.step_misfit)
-        out.ohmic[c] += scale * ohmic**2 / noise
-        out.excitation[c] += ohmic**2 / noise
+        expected = look_up(work.table[OHMIC], cell.soc)
+        if voltages[c] != cell.voltage:
+            cell.voltage, cell.expected, cell.stuck = voltages[c], expected, False
+        elif filters.rls[DYNAMIC, c].ohmic * abs(expected - cell.expected) > STUCK_V:
+            cell.stuck = True
+        work.readings[c] = math.nan if cell.stuck else voltages[c]
+        read |= not math.isnan(work.readings[c])
+    return read
 
 
 @part
@@ -216,7 +182,8 @@ def _expect(
     blend = 1 - math.exp(-step / tuning.noise_memory_s)
     # Samples within the noise's memory repeat one error, so together they count as one.
     repeats = max(2 * tuning.noise_memory_s / step, 1.0) if step > 0 else 1.0
-    rested = filters.string[0].rested >= LONG_REST_S
+    string = filters.string[0]
+    rested = string.rested >= LONG_REST_S
     gate = RESTED_CONTRADICTION if rested else CONTRADICTION
     for c, cell in enumerate(filters.cells):
         if math.isnan(work.readings[c]):
@@ -225,6 +192,7 @@ def _expect(
             continue
         load = load_at(model, tuning, work.table, cell.soc, doubt, celsius)
         noise = noise_of(tuning, load) + filters.rls[DYNAMIC, c].ohmic_variance * load.ohmic**2
+        resistance = look_up(work.table[RESISTANCE], cell.soc)
         unexplained = misfit = spread = 0.0
         for m in range(MODELS):
             rls, share = filters.rls[m, c], filters.probability[m, c]
@@ -234,11 +202,13 @@ def _expect(
             )
             error = work.readings[c] - rest - overpotential(tuning, load, rls.ohmic, rls.polar)
             work.sensitivity[m, SOC, c] = slope
+            work.sensitivity[m, OFFSET, c] = -rls.ohmic * resistance
             work.sensitivity[m, HISTORY, c] = load.history
             work.sensitivity[m, GAIN, c] = load.gain
             work.sensitivity[m, BIAS, c] = load.bias
             work.innovation[m, c] = error - (
-                load.history * filters.mean[m, HISTORY, c]
+                rls.ohmic * resistance * (string.offset - filters.mean[m, OFFSET, c])
+                + load.history * filters.mean[m, HISTORY, c]
                 + load.gain * filters.mean[m, GAIN, c]
                 + load.bias * filters.mean[m, BIAS, c]
             )

@@ -43,7 +43,12 @@ class Tuning(NamedTuple):
     noise: float = 0.003  # V
     noise_per_volt: float = 0.1  # of the overpotential
     noise_memory_s: float = 60.0
-    step_noise: float = 0.1  # of a step of voltage, for the RLS
+
+    # The RLS
+    step_s: float = 8.0  # its steps span this, so that a ramp stands out from the noise
+    step_noise: float = 0.1  # of a step of voltage
+    step_distrust: float = 1.0  # of a step's squared error counts as noise
+    resistance_drift: float = 0.02  # per √hour: what the tables miss of SOC and temperature
 
     # Starting
     past_c_rate: float = 0.5  # what may have flowed before the first sample
