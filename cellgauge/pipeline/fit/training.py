@@ -67,7 +67,7 @@ def examples_of(labelled: Labelled, profile: Profile) -> Examples:
         resistance = run.resistance[rows] * profile.capacity_ah
     found = inputs.inputs_of(histories, resistance[:, None], run.temperature[rows], profile.ocv)
     fold = np.arange(len(rows)) * BLOCKS // max(len(rows), 1) % FOLDS
-    return Examples(found[:, 0], soc[rows], fold).where(np.isfinite(found).all(axis=(1, 2)))
+    return Examples(found[:, 0], soc[rows], fold).where(np.isfinite(found.sum(axis=(1, 2))))
 
 
 def fit_lssvm(examples: Examples, profile: Profile) -> Lssvm:

@@ -27,7 +27,8 @@ def soc_per_charge(
         (regime == Regime.CC_CHARGE, np.minimum(warmth * _at(corrections.cc_charge, rate), 1)),
         (regime == Regime.CV_CHARGE, _at(corrections.cv_charge, volts)),
     )
-    return np.select(*zip(*cases, strict=True), np.where(rate > 0, efficiency, 1.0))
+    where, factors = zip(*cases, strict=True)
+    return np.select(where, factors, np.where(rate > 0, efficiency, 1.0))
 
 
 def _at(curve: Efficiency, where: Array) -> Array:

@@ -33,6 +33,7 @@ class AhLssvm(Method):
             "evidence": np.zeros(cells, tracking.EVIDENCE),
             "string": np.zeros(1, tracking.STRING),
             "history": inputs.no_history(cells),
+            "lags": np.zeros(1),
             "clock": np.zeros(1),
         }
 
@@ -51,7 +52,7 @@ class AhLssvm(Method):
         full &= mean >= charge.full_voltage
         readings = self._read(memory, signals, voltages, resistance)
         cells = memory["cells"]
-        tracks = Tracks(cells, memory["evidence"], memory["string"])
+        tracks = Tracks(cells, memory["evidence"], memory["string"], memory["lags"])
         soc, std = tracking.track(self._model, trust, tracks, signals, factor, full, readings)
         return Estimate(soc, std, cells["soc"].copy(), np.sqrt(cells["variance"]))
 

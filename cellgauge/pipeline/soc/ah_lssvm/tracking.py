@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cellgauge.pipeline.compiled import kernel, part
-from cellgauge.pipeline.model import CIRCUIT_GRID, CellModel
+from cellgauge.pipeline.model import CIRCUIT_GRID, CellModel, look_up, relax
 from cellgauge.pipeline.soc.ah_lssvm.inputs import READING_S
 from cellgauge.pipeline.soc.cells import (
     OFFSET_ERROR,
@@ -29,6 +29,7 @@ LOST = 2.0  # a reading this many times surer than the count is news, not a repe
 CORRECTION_ERROR = 0.5  # of what a correction adds or takes
 NET_S = 600.0  # a wrong capacity acts on the mean current over about this time
 REST_S = 1800.0  # until the voltage has settled, and between readings of it
+MOST_GASSING = 0.03  # of SOC; a reading that gassing may have raised by more is left out
 FULL_ERROR = 0.01  # of the SOC at the end of a charge
 
 EVIDENCE = np.dtype(
@@ -45,6 +46,7 @@ class Tracks(NamedTuple):
     cells: Array
     evidence: Array
     string: Array  # one record
+    lags: Array  # see `model.relax`; only the gassing is used
 
 
 class Readings(NamedTuple):
@@ -72,6 +74,7 @@ def track(
         c_rate, celsius, regime = signals.c_rate[k], signals.celsius[k], signals.regime[k]
         change = factor[k] * c_rate * step / 3600  # eq. 6 and 14
         drift = _drift(trust, string, c_rate, factor[k], step)
+        relax(model.time_constants[:0], model.linear_c_rate, tracks.lags, c_rate, step)
         string.rested = string.rested + step if regime == Regime.REST.value else 0.0
         settled = string.rested >= REST_S
         reading = due < len(readings.rows) and readings.rows[due] == k
@@ -91,14 +94,18 @@ def track(
             if settled or not cell.placed:
                 fill_resistances(model, celsius, table)
                 shown, variance = read_soc(model, trust, table, celsius, c_rate, voltage, False)
+                if _brimming(model, c_rate, voltage):
+                    shown, variance = 1.0, FULL_ERROR**2
                 if not cell.placed:
                     _place(cell, evidence, shown, variance)
                 elif cell.variance > variance:
                     _weigh(cell, evidence, shown, math.sqrt(variance), 1.0)
             elif reading and evidence.alive and not math.isnan(readings.soc[due, c]):
-                error, evidence.alive = readings.std[due, c], False
-                if regime == Regime.DYNAMIC.value or cell.variance > error**2:
-                    _weigh(cell, evidence, readings.soc[due, c], error, repeats)
+                shown, evidence.alive = readings.soc[due, c], False
+                error = readings.std[due, c]
+                wanted = regime == Regime.DYNAMIC.value or cell.variance > error**2
+                if wanted and _gassing(model, tracks.lags, shown) < MOST_GASSING:
+                    _weigh(cell, evidence, shown, error, repeats)
 
         due += reading
         string.rested *= not settled
@@ -113,6 +120,18 @@ def _drift(trust: Trust, string: Any, c_rate: float, factor: float, step: float)
     string.net_c_rate = c_rate + (string.net_c_rate - c_rate) * math.exp(-step / NET_S)
     share = math.hypot(trust.capacity_error, CORRECTION_ERROR * (factor - 1))
     return math.hypot(OFFSET_ERROR, share * string.net_c_rate) * step / 3600
+
+
+@part
+def _brimming(model: CellModel, c_rate: float, voltage: float) -> bool:
+    """Above any rested voltage without a charging current, a cell that does not gas is full."""
+    return voltage > model.ocv[-1] and c_rate < 2 * OFFSET_ERROR and model.gassing[-1] == 0
+
+
+@part
+def _gassing(model: CellModel, lags: Array, soc: float) -> float:
+    """How much fuller a lead cell may seem after pulses of charge, which averages do not show."""
+    return look_up(model.gassing, soc) * lags[-1] / (model.ocv[-1] - model.ocv[0])
 
 
 @part

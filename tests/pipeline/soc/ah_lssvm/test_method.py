@@ -75,3 +75,11 @@ def test_lead_acid_discharges_by_the_corrected_ampere_hours(c_rate, celsius):
     on_hand = np.interp(c_rate, curve.at, curve.efficiency) * (1 + 0.008 * (celsius - 25))
     assert on_hand < 0.95
     assert soc[99] - soc[599] == pytest.approx(c_rate * 500 / 3600 / on_hand, rel=1e-3)
+
+
+def test_a_cold_lfp_cell_above_its_rested_voltage_starts_full():
+    samples, _ = string(np.zeros(20), celsius=-5.0)
+    samples.cell_voltages[:] = samples.voltage[:] = 3.58
+    soc = soc_of(samples, profile="lfp")
+    assert soc["soc"][-1] == 1
+    assert soc["soc_std"][-1] < 0.02
