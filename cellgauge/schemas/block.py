@@ -3,6 +3,7 @@
 from enum import IntEnum
 
 import msgspec
+import numpy as np
 
 from cellgauge.schemas.arrays import Array
 from cellgauge.schemas.samples import Samples
@@ -37,8 +38,18 @@ class CellEstimates(msgspec.Struct, eq=False):
     resistance_25c: Array  # Ω, the same referred to 25 °C and half charge
     resistance_std: Array  # Ω, of `resistance_25c`
     excitation: Array  # weight of those means; 0 if the current never moved, and they are old
+    capacity_ah: Array  # only the profile's, until the data have shown it
+    capacity_std: Array
+    plausible: Array  # false for a cell whose sensor has failed it; true for at least one
     current_offset: float  # A that the current sensor reads too high
     current_offset_std: float
+
+    def of_plausible_cells(self) -> "CellEstimates":
+        if self.plausible.all():
+            return self
+        fields = msgspec.structs.asdict(self).items()
+        kept = {name: v[self.plausible] for name, v in fields if isinstance(v, np.ndarray)}
+        return msgspec.structs.replace(self, **kept)
 
 
 class Block(msgspec.Struct, eq=False):

@@ -27,6 +27,8 @@ class Limits(Section, frozen=True):
     voltage_max: Positive
     temperature_min: Number
     temperature_max: Number
+    charge_c_rate: Positive | None = None  # these two cap the available power, and raise no alert
+    discharge_c_rate: Positive | None = None
 
     def __post_init__(self) -> None:
         if self.voltage_min >= self.voltage_max or self.temperature_min >= self.temperature_max:
@@ -87,17 +89,20 @@ class Circuit(Section, frozen=True):
 
 
 class Health(Section, frozen=True):
-    """The two ends of resistance SOH."""
+    """The two ends of resistance SOH, and what counts as hard use."""
 
-    resistance_new: Positive | None = None  # Ω at 25 °C and half charge
+    resistance_new: Positive | None = None  # Ω at 25 °C and half charge; learned if unset
     end_of_life_ratio: Annotated[float, Meta(gt=1, le=100)] = 2.0  # to the new resistance
+    deep_discharge_soc: Fraction = 0.1
+    hot_above: Number = 45.0  # °C
+    cold_below: Number = 0.0
 
 
 class Uncertainty(Section, frozen=True):
     """How far the battery may be from this profile, as standard deviations."""
 
     voltage: Positive = 0.01  # V, of the rested voltage
-    capacity: Positive = 0.05  # fraction
+    capacity: Positive = 0.1  # fraction
     polarisation: Positive = 0.5  # fraction
 
 
@@ -116,19 +121,25 @@ class Profile(Section, frozen=True, kw_only=True):
     ah_lssvm: AhLssvmSection | None = None
 
     def scaled_to(self, capacity_ah: float) -> Self:
-        """The same cell in another size, as if that many were in parallel."""
+        """The same cell in another size, as if that many were in parallel.
+
+        That is a guess, so the capacity is less sure and the resistance when new is learned.
+        """
         ratio = self.capacity_ah / capacity_ah
+        if ratio == 1:
+            return self
+        doubt = max(self.uncertainty.capacity, Uncertainty().capacity)
 
         def scale(table: Table) -> Table:
             return tuple(tuple(ohms * ratio for ohms in row) for row in table)
 
         branches = tuple(replace(b, resistance=scale(b.resistance)) for b in self.circuit.branches)
-        new = self.health.resistance_new
         return replace(
             self,
             capacity_ah=capacity_ah,
             circuit=replace(self.circuit, r0=scale(self.circuit.r0), branches=branches),
-            health=replace(self.health, resistance_new=new and new * ratio),
+            health=replace(self.health, resistance_new=None),
+            uncertainty=replace(self.uncertainty, capacity=doubt),
         )
 
 

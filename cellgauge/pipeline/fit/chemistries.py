@@ -55,5 +55,5 @@ TRAITS: dict[Chemistry, Traits] = {
         full_above=3.42, full_band=0.2, empty_below=2.9, full_margin=0.1
     ),
     "lead-acid": _LEAD,
-    "lead-carbon": _LEAD,
+    "lead-carbon": _LEAD._replace(full_above=2.12, empty_below=1.97),
 }

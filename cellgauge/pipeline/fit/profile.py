@@ -36,7 +36,7 @@ FLOAT_MARGIN_V = 0.02  # a lead cell is on charge only above its rested voltage
 LEAST_OHMS = 1e-9  # a profile's resistances are positive
 
 # A slow test separates the rested voltage from the polarisation; ordinary cycles only partly do.
-WITH_SLOW_TEST = Uncertainty(voltage=0.004, capacity=0.015, polarisation=0.3)
+WITH_SLOW_TEST = Uncertainty(voltage=0.004, capacity=0.05, polarisation=0.3)
 FROM_CYCLES = Uncertainty(voltage=0.012, capacity=0.05, polarisation=0.3)
 
 
@@ -106,7 +106,7 @@ def _profile(
         source=f"Fitted to {', '.join(dict.fromkeys(run.name for run in runs))}.",
         capacity_ah=count.capacity_ah,
         series=runs[0].series,
-        limits=_limits(runs, traits),
+        limits=_limits(runs, count.capacity_ah, traits),
         charge=Charge(full_voltage, traits.full_c_rate, traits.efficiency),
         ocv=Ocv(
             soc=_floats(OCV_SOC),
@@ -131,12 +131,16 @@ def _profile(
     return replace(profile, health=replace(load_profile(chemistry).health, resistance_new=new))
 
 
-def _limits(runs: list[Run], traits: Traits) -> Limits:
+def _limits(runs: list[Run], capacity_ah: float, traits: Traits) -> Limits:
     """The range that the logs cover, rounded outwards."""
     lowest = min(run.voltage.min() for run in runs) / LIMIT_STEP_V
     highest = max(run.voltage.max() for run in runs) / LIMIT_STEP_V
     low, high = math.floor(lowest - 0.1) * LIMIT_STEP_V, math.ceil(highest + 0.1) * LIMIT_STEP_V
-    return Limits(low, high, *traits.temperature_limits)
+    c_rates = np.concatenate([run.current for run in runs]) / capacity_ah
+    charge, discharge = (
+        float(c) if c > LEAST_STEP_C_RATE else None for c in (c_rates.max(), -c_rates.min())
+    )
+    return Limits(low, high, *traits.temperature_limits, charge, discharge)
 
 
 def _notes(used: list[Run], unused: list[Run], fit: CircuitFit) -> list[str]:

@@ -15,7 +15,7 @@ EXACT = "ah_lssvm.lssvm."  # rounded in training; its weights nearly cancel, so 
 HEADING = "# A cellgauge battery profile. Every figure is per cell, in V, Ah, Ω, s and °C."
 COMMENTS = {
     "series": "Cells in series, where a log has only the string's voltage.",
-    "limits": "Leaving this range raises an alert. Set it from the cell's data sheet.",
+    "limits": "Set these from the data sheet. Volts and °C raise alerts; C-rates cap the power.",
     "charge": "A charge is complete once the current has tapered to full_c_rate at full_voltage.",
     "ocv": "The rested voltage: volts + hysteresis after a charge, − hysteresis after a discharge.",
     "hysteresis_span": "The change of SOC that takes it from one side to the other.",

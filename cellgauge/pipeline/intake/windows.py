@@ -67,7 +67,7 @@ def _rows_that_fit(samples: Samples) -> int:
     """The largest power of two that keeps a block, with all that stages add, in `BLOCK_BYTES`."""
     cells, temperatures, branches = samples.widths
     row = 8 * 9 + 4 * (2 * cells + temperatures + branches)  # cell voltages: raw and denoised
-    estimates = 8 * 8 * cells
+    estimates = 8 * 9 * cells
     return 1 << ((BLOCK_BYTES - estimates) // row).bit_length() - 1
 
 

@@ -1,62 +1,95 @@
-"""The stage that sums up each five minutes of event time as resistance and state of health."""
+"""The stage that reports on a string and its cells for each five minutes of event time."""
 
 import math
+from typing import Self
 
 import msgspec
 import numpy as np
 
+from cellgauge.pipeline.health.capacity import Swing
+from cellgauge.pipeline.health.curve import Curve
+from cellgauge.pipeline.health.energy import string_energy
+from cellgauge.pipeline.health.power import Power
+from cellgauge.pipeline.health.resistance import Resistance, state_of_health
+from cellgauge.pipeline.health.self_discharge import SelfDischarge
+from cellgauge.pipeline.health.usage import RoundTrip, Usage
+from cellgauge.pipeline.model import REFERENCE_C, cell_model
+from cellgauge.pipeline.soc.imm.tuning import tuning_for
 from cellgauge.pipeline.stage import BlockStage, BlockState
 from cellgauge.schemas.arrays import Array
-from cellgauge.schemas.block import Block
+from cellgauge.schemas.block import Block, CellEstimates
+from cellgauge.schemas.fleet import Battery
 from cellgauge.schemas.results import CellRows, HealthRow, Output
 
-PERIOD = np.dtype(
-    [
-        (name, "f8")
-        for name in (
-            # Sums over the period, weighted by excitation
-            "excitation",
-            "resistance",
-            "resistance_25c",
-            # The latest values
-            "resistance_std",
-            "soc",
-            "soc_std",
-            "voltage",
-        )
-    ]
-)
+NO_STEPS = "the current did not change"
+LEARNING = "still learning the resistance when new"
+NO_SWING = "no cycle has yet been deep enough for the voltage to show it"
+NO_CYCLE = "too little energy has gone both ways, for how well the SOC is known"
+NO_REST = "no rest of a day yet on a sloping part of the voltage curve"
 
 
-def state_of_health(resistance: Array, new: float, end_of_life: float) -> Array:
-    """Shu's eq. 25: 1 at the new resistance and 0 at the end of life. Not clipped."""
-    return (end_of_life - resistance) / (end_of_life - new)
+class Cells(msgspec.Struct, eq=False):
+    """What is followed per cell, and so starts again if their number changes."""
+
+    resistance: Resistance
+    self_discharge: SelfDischarge
+    swing: Swing
+
+    @classmethod
+    def empty(cls, count: int) -> Self:
+        return cls(Resistance.empty(count), SelfDischarge.empty(count), Swing())
+
+
+class Latest(msgspec.Struct, eq=False):
+    """The string at the last sample of the open period."""
+
+    period: float
+    time: float
+    series: int
+    celsius: float
+    voltages: Array
+    estimates: CellEstimates
 
 
 class HealthState(BlockState, kw_only=True, eq=False):
-    start: float | None = None  # of the open period
-    series: int = 1
-    cells: Array = msgspec.field(default_factory=lambda: np.zeros(0, PERIOD))
+    latest: Latest | None = None
+    cells: Cells = msgspec.field(default_factory=lambda: Cells.empty(0))
+    usage: Usage = msgspec.field(default_factory=Usage)
+    round_trip: RoundTrip = msgspec.field(default_factory=RoundTrip)
 
 
 class HealthStage(BlockStage[HealthState]):
     name = "health"
     state_type = HealthState
 
+    def __init__(self, battery: Battery) -> None:
+        super().__init__(battery)
+        model = cell_model(self.profile)
+        self._curve = Curve(model, tuning_for(self.profile))
+        self._power = Power(self.profile, model)
+
     def advance(self, state: HealthState, block: Block) -> Output:
-        found = block.estimates
+        found, samples, before = block.estimates, block.samples, state.latest
         assert found is not None
-        output = Output() if block.period == state.start else self._report(state, block.asset)
-        if block.period != state.start or len(found.soc) != len(state.cells):
-            state.start, state.series = block.period, block.series
-            state.cells = np.zeros(len(found.soc), PERIOD)
-        cells = state.cells
-        cells["excitation"] += found.excitation
-        cells["resistance"] += found.excitation * found.resistance
-        cells["resistance_25c"] += found.excitation * found.resistance_25c
-        cells["resistance_std"] = found.resistance_std
-        cells["soc"], cells["soc_std"] = found.soc, found.soc_std
-        cells["voltage"] = block.samples.cell_voltages[-1]
+        output = Output()
+        if before and before.period != block.period:
+            output = self._report(state, block.asset)
+        if not before or len(before.voltages) != len(found.soc):
+            state.cells = Cells.empty(len(found.soc))
+
+        now, celsius = float(samples.time[-1]), float(samples.temperature[-1])
+        if math.isnan(celsius):
+            celsius = before.celsius if before else REFERENCE_C
+        voltages = samples.cell_voltages[-1]
+        state.latest = Latest(block.period, now, block.series, celsius, voltages, found)
+
+        cells, plausible = state.cells, found.of_plausible_cells()
+        soc = float(plausible.soc.mean())
+        cells.resistance.add(block, found, self.profile.circuit.activation)
+        cells.self_discharge.add(block, self._curve)
+        cells.swing.add(now, soc, self._curve.resolution(soc), block.after_gap)
+        flow = state.usage.add(block, plausible, self.profile)
+        state.round_trip.add(flow, block, plausible, self._curve)
         return output
 
     def preview(self, scratch: HealthState, block: Block) -> Output:
@@ -65,43 +98,105 @@ class HealthStage(BlockStage[HealthState]):
         return output
 
     def _report(self, state: HealthState, asset: str) -> Output:
-        if state.start is None:
+        """Close the open period."""
+        if state.latest is None:
             return Output()
-        cells, health = state.cells, self.profile.health
-        new = health.resistance_new or math.nan
-        end = new * health.end_of_life_ratio
-        excitation = np.where(cells["excitation"] > 0, cells["excitation"], np.nan)
-        ohms = cells["resistance"] / excitation
-        ohms_std = np.where(excitation > 0, cells["resistance_std"], np.nan)
-        soh = state_of_health(cells["resistance_25c"] / excitation, new, end)
-        seen = excitation > 0
+        state.cells.resistance.close()
+        new = self.profile.health.resistance_new or state.cells.resistance.baseline
+        cells = self._cell_rows(state.cells, state.latest, asset, new)
+        return Output(health=[self._string_row(state, state.latest, cells, new)], cells=[cells])
 
-        def mean(values: Array) -> float:
-            return float(values[seen].mean()) if seen.any() else math.nan
-
-        string = HealthRow(
+    def _cell_rows(self, cells: Cells, latest: Latest, asset: str, new: float) -> CellRows:
+        found, resistance = latest.estimates, cells.resistance
+        end = new * self.profile.health.end_of_life_ratio
+        shown = np.where(found.plausible & math.isfinite(cells.swing.seen), 1.0, np.nan)
+        return CellRows(
             asset=asset,
-            time=state.start,
-            resistance_ohm=mean(ohms) * state.series,
-            resistance_ohm_std=mean(ohms_std) * state.series,
-            soh_resistance=mean(soh),
-            soh_resistance_std=mean(ohms_std) / (end - new),
-            soh_resistance_uncorrected=mean(state_of_health(ohms, new, end)),
-            resistance_reason=None if seen.any() else "the current did not change",
-            capacity_ah=math.nan,
-            soh_capacity=math.nan,
-            capacity_reason="not estimated",
-            soc_nameplate=float(cells["soc"].min()) * mean(soh),
+            time=latest.period,
+            cell=np.arange(1, len(found.soc) + 1),
+            soc=found.soc,
+            soc_std=found.soc_std,
+            voltage=latest.voltages,
+            resistance_ohm=resistance.present,
+            soh_resistance=state_of_health(resistance.referred, new, end),
+            soh_resistance_std=resistance.referred_std / (end - new),
+            soh_resistance_uncorrected=state_of_health(resistance.uncorrected, new, end),
+            resistance_age_s=latest.time - resistance.seen,
+            capacity_ah=shown * found.capacity_ah,
+            soh_capacity=shown * found.capacity_ah / self.profile.capacity_ah,
+            soh_capacity_std=shown * found.capacity_std / self.profile.capacity_ah,
+            capacity_age_s=latest.time - cells.swing.seen,
+            self_discharge_per_day=cells.self_discharge.rate,
         )
-        rows = CellRows(
-            asset=asset,
-            time=state.start,
-            cell=np.arange(1, len(cells) + 1),
-            soc=cells["soc"].copy(),
-            soc_std=cells["soc_std"].copy(),
-            voltage=cells["voltage"].copy(),
+
+    def _string_row(
+        self, state: HealthState, latest: Latest, cells: CellRows, new: float
+    ) -> HealthRow:
+        found, series, rated = (
+            latest.estimates.of_plausible_cells(),
+            latest.series,
+            self.profile.capacity_ah,
+        )
+        resistance, leak, usage = state.cells.resistance, state.cells.self_discharge, state.usage
+        ohms = series * _mean(cells.resistance_ohm)
+        soh = _mean(cells.soh_resistance)
+        smallest = int(found.capacity_ah.argmin())
+        shown = 1.0 if math.isfinite(cells.capacity_age_s) else math.nan
+        capacity, capacity_std = found.capacity_ah[smallest], found.capacity_std[smallest]
+        energy = string_energy(self._curve, found, series)
+        discharge = self._power.available(found, series, latest.celsius, charging=False)
+        charge = self._power.available(found, series, latest.celsius, charging=True)
+        efficiency, efficiency_std = state.round_trip.efficiency()
+        return HealthRow(
+            asset=cells.asset,
+            time=latest.period,
             resistance_ohm=ohms,
+            resistance_ohm_std=ohms * _mean(resistance.referred_std / resistance.referred),
+            resistance_new_ohm=series * new,
             soh_resistance=soh,
-            soh_resistance_std=ohms_std / (end - new),
+            soh_resistance_std=_mean(cells.soh_resistance_std),
+            soh_resistance_uncorrected=_mean(cells.soh_resistance_uncorrected),
+            resistance_age_s=_mean(cells.resistance_age_s),
+            resistance_reason=NO_STEPS
+            if math.isnan(ohms)
+            else LEARNING
+            if math.isnan(new)
+            else None,
+            capacity_ah=shown * float(capacity),
+            capacity_ah_std=shown * float(capacity_std),
+            soh_capacity=shown * float(capacity) / rated,
+            soh_capacity_std=shown * float(capacity_std) / rated,
+            capacity_age_s=cells.capacity_age_s,
+            capacity_reason=NO_SWING if math.isnan(shown) else None,
+            soc_nameplate=float(found.soc.min()) * soh,
+            usable_wh=energy.usable,
+            usable_wh_std=energy.usable_std,
+            stranded_wh=energy.stranded,
+            stranded_wh_std=energy.stranded_std,
+            discharge_power_w=discharge[0],
+            discharge_power_w_std=discharge[1],
+            charge_power_w=charge[0],
+            charge_power_w_std=charge[1],
+            charged_ah=usage.charged_ah,
+            discharged_ah=usage.discharged_ah,
+            charged_wh=usage.charged_wh,
+            discharged_wh=usage.discharged_wh,
+            equivalent_cycles=usage.discharged_ah / rated,
+            round_trip_efficiency=efficiency,
+            round_trip_efficiency_std=efficiency_std,
+            round_trip_reason=NO_CYCLE if math.isnan(efficiency) else None,
+            self_discharge_per_day=_mean(leak.rate),
+            self_discharge_per_day_std=leak.rate_std,
+            self_discharge_age_s=latest.time - leak.seen,
+            self_discharge_reason=NO_REST if math.isnan(leak.seen) else None,
+            deep_discharges=usage.deep_discharges,
+            hot_hours=usage.hot_hours,
+            cold_hours=usage.cold_hours,
+            extreme_charging_hours=usage.extreme_charging_hours,
         )
-        return Output(health=[string], cells=[rows])
+
+
+def _mean(values: Array) -> float:
+    """Of the cells for which it is known."""
+    known = values[~np.isnan(values)]
+    return float(known.sum()) / len(known) if len(known) else math.nan

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cellgauge.pipeline.stages.health import state_of_health
+from cellgauge.pipeline.health.resistance import state_of_health
 from tests.pipeline.soc.support import OHMS, pulses, results, string
 
 SHU_CONTACT, SHU_NEW, SHU_END = 1.36, 4.656, 8.32  # mΩ

@@ -72,6 +72,8 @@ class ImmUkf:
         scale_std = np.sqrt((filters.probability * filters.rls["ohmic_variance"]).sum(axis=0))
         here = ohmic_resistance(self.model, float(soc.mean()), celsius) / self.capacity_ah
         reference = ohmic_resistance(self.model, REFERENCE_SOC, REFERENCE_C) / self.capacity_ah
+        shrunk = 1 + (filters.probability * filters.mean[:, state.SHRINKAGE]).sum(axis=0)
+        shrunk_std = np.sqrt(_variance(filters, state.SHRINKAGE).max(axis=0))
         return CellEstimates(
             soc=soc,
             soc_std=std,
@@ -79,6 +81,9 @@ class ImmUkf:
             resistance_25c=scale * reference,
             resistance_std=scale_std * reference,
             excitation=excitation,
+            capacity_ah=self.capacity_ah / shrunk,
+            capacity_std=self.capacity_ah * shrunk_std / shrunk**2,
+            plausible=filters.cells["plausible"].copy(),
             current_offset=float(filters.string["offset"][0]) * self.capacity_ah,
             current_offset_std=math.sqrt(_variance(filters, state.OFFSET).mean())
             * self.capacity_ah,

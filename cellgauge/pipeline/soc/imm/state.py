@@ -38,6 +38,7 @@ CELL = np.dtype(
         ("step_misfit", "f8"),  # V², the same for the RLS
         ("contradiction", "f8"),  # s that the voltage has been too high (+) or low (−) for the SOC
         ("full", "?"),
+        ("plausible", "?"),
     ]
 )
 RLS = np.dtype(

@@ -44,6 +44,8 @@ RESTED_CONTRADICTION = 2.5
 LONG_REST_S = 1800.0  # Chen's standing time
 LOST_S = 300.0  # of unbroken contradiction, after which the SOC is read afresh
 LOST_SAMPLES = 3  # at least, so that a glitch in slow data cannot do it
+LEAST_SOC = -0.05  # a cell may hold a little more than the filter thinks
+LEAST_SHRINKAGE, MOST_SHRINKAGE = -0.75, 9.0  # from four times the capacity to a tenth
 LEFT_FULL = 0.95
 
 
@@ -72,7 +74,7 @@ class Work(NamedTuple):
 def track(model: CellModel, tuning: Tuning, filters: Filters, signals: Signals) -> Track:
     """Run every cell's filter over a block, changing `filters` in place."""
     samples, cells = signals.voltages.shape
-    result = Track(*np.empty((2, samples)), np.zeros(cells, SUMS))
+    result = Track(np.empty(samples), np.empty(samples), np.zeros(cells, SUMS))
     work = Work(
         load_table(),
         np.empty((MODELS, MODELS)),
@@ -244,7 +246,8 @@ def _correct(filters: Filters, work: Work) -> None:
             variance[c] += work.noise[m, c]
         unscented.correct(mean, covariance, work.cross, work.innovation[m], variance)
         for c in range(len(variance)):
-            mean[SOC, c] = min(max(mean[SOC, c], -0.05), 1.0)
+            mean[SOC, c] = min(max(mean[SOC, c], LEAST_SOC), 1.0)
+            mean[SHRINKAGE, c] = min(max(mean[SHRINKAGE, c], LEAST_SHRINKAGE), MOST_SHRINKAGE)
     mixing.weigh(filters.probability, work.innovation, work.variance)
 
 
@@ -263,8 +266,10 @@ def _fuse(filters: Filters) -> tuple[float, float]:
     for c, cell in enumerate(filters.cells):
         # A cell is implausible if it has had no readings, or they say that it holds more.
         blind = math.isnan(cell.voltage) and cell.soc_variance > 9 * best
-        rank = cell.soc + (2.0 if blind or cell.contradiction > 0 else 0.0)
+        cell.plausible = not (blind or cell.contradiction > 0)
+        rank = cell.soc if cell.plausible else cell.soc + 2
         if rank < lowest_rank:
             lowest, lowest_rank = c, rank
     cell = filters.cells[lowest]
+    cell.plausible = True
     return min(max(cell.soc, 0.0), 1.0), math.sqrt(cell.soc_variance)

@@ -1,0 +1,95 @@
+"""What a string has been through: the counts that warranties and Annex VII ask for."""
+
+import math
+
+import msgspec
+import numpy as np
+
+from cellgauge.pipeline.health.curve import Curve
+from cellgauge.schemas.block import Block, CellEstimates, Regime
+from cellgauge.schemas.profile import Profile
+
+DEEP_REARM = 0.1  # the SOC must rise this far above the threshold before another one counts
+EFFICIENCY_CYCLES = 20.0  # the efficiency forgets over this many, so that it follows ageing
+WORST_EFFICIENCY_STD = 0.03
+
+
+class Usage(msgspec.Struct):
+    """Totals since the first sample. Nothing is counted in a gap."""
+
+    charged_ah: float = 0.0
+    discharged_ah: float = 0.0
+    charged_wh: float = 0.0
+    discharged_wh: float = 0.0
+    deep_discharges: int = 0
+    hot_hours: float = 0.0
+    cold_hours: float = 0.0
+    extreme_charging_hours: float = 0.0
+    deep: bool = False
+
+    def add(self, block: Block, cells: CellEstimates, profile: Profile) -> tuple[float, float]:
+        """Returns the block's Wh in and out."""
+        samples, health = block.samples, profile.health
+        hours = block.step / 3600
+        hours[0] *= not block.after_gap
+        amp_hours = (samples.current - cells.current_offset) * hours
+        # At rest, the sensor's noise would add to both totals.
+        flowing = np.abs(amp_hours) * (block.regime != Regime.REST.value)
+        charging = amp_hours > 0
+        into, out_of = flowing * charging, flowing * ~charging
+        watt_hours = float(into @ samples.voltage), float(out_of @ samples.voltage)
+        self.charged_ah += float(into.sum())
+        self.discharged_ah += float(out_of.sum())
+        self.charged_wh += watt_hours[0]
+        self.discharged_wh += watt_hours[1]
+
+        hot, cold = samples.temperature > health.hot_above, samples.temperature < health.cold_below
+        self.hot_hours += float(hours @ hot)
+        self.cold_hours += float(hours @ cold)
+        self.extreme_charging_hours += float(hours @ ((hot | cold) & (into > 0)))
+
+        lowest = int(cells.soc.argmin())
+        if cells.soc[lowest] + cells.soc_std[lowest] < health.deep_discharge_soc:
+            self.deep_discharges += not self.deep
+            self.deep = True
+        elif cells.soc[lowest] > health.deep_discharge_soc + DEEP_REARM:
+            self.deep = False
+        return watt_hours
+
+
+class RoundTrip(msgspec.Struct):
+    """DC energy out over energy in, allowing for the change in what is stored. All in Wh."""
+
+    taken: float = 0.0
+    given: float = 0.0
+    kept: float = 0.0
+    gap_variance: float = 0.0  # of `kept`, from the SOC at the ends of earlier unbroken stretches
+    stored: float = math.nan
+    stored_std: float = 0.0
+    full: float = math.inf
+
+    def add(
+        self, flow: tuple[float, float], block: Block, cells: CellEstimates, curve: Curve
+    ) -> None:
+        amp_hours = block.series * float(cells.capacity_ah.mean())
+        stored = amp_hours * float(curve.energy(float(cells.soc.mean())))
+        self.full = amp_hours * curve.mean_voltage
+        stored_std = self.full * float(cells.soc_std.mean())
+        if block.after_gap or math.isnan(self.stored):
+            self.gap_variance += self.stored_std**2 + stored_std**2
+        else:
+            memory = math.exp(-flow[1] / (EFFICIENCY_CYCLES * self.full))
+            self.taken = memory * self.taken + flow[0]
+            self.given = memory * self.given + flow[1]
+            self.kept = memory * self.kept + stored - self.stored
+            self.gap_variance *= memory**2
+        self.stored, self.stored_std = stored, stored_std
+
+    def efficiency(self) -> tuple[float, float]:
+        """With its deviation; NaN until a cycle's worth has gone both ways and the SOC is known."""
+        if min(self.taken, self.given) < 0.8 * self.full:
+            return math.nan, math.nan
+        std = math.sqrt(self.gap_variance + self.stored_std**2) / self.taken
+        if std > WORST_EFFICIENCY_STD:
+            return math.nan, math.nan
+        return (self.given + self.kept) / self.taken, std
