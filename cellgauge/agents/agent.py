@@ -40,6 +40,7 @@ class Agent(ABC):
         self.outbox = Outbox(app, self.topics, name)
         self.failure: Exception | None = None
         self.stopping = False
+        self.safe_at = time.monotonic()  # of the last checkpoint
         self._busy = asyncio.Lock()
         self._resumed = False
         self._committed: dict[TP, int] = {}  # the next offset after a crash
@@ -132,6 +133,7 @@ class Agent(ABC):
             if not await self.app.commit_offsets(self._position):
                 return
             self._committed |= self._position
+        self.safe_at = time.monotonic()
         metrics.CHECKPOINT.labels(self.name).set_to_current_time()
 
     def _report_lag(self) -> None:

@@ -16,6 +16,9 @@ CHECKPOINT = Gauge(
 REJECTED = Counter(
     "cellgauge_rejected", "Messages, samples or points sent to the dead letters", ["reason"]
 )
+SET_ASIDE = Counter(
+    "cellgauge_readings_set_aside", "Impossible readings in samples that were used", ["signal"]
+)
 ALERTS = Counter("cellgauge_alerts", "Alerts published", ["severity", "state"])
 POINTS = Counter("cellgauge_points", "Points that InfluxDB accepted")
 SINK_ERRORS = Counter("cellgauge_sink_errors", "Writes that InfluxDB did not accept", ["kind"])

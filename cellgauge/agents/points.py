@@ -10,7 +10,7 @@ from cellgauge.pipeline.tables import frames
 from cellgauge.schemas.block import Block
 from cellgauge.schemas.results import Output, SocRows
 
-TAGS = ("asset", "cell", "kind", "state")
+TAGS = ("asset", "cell", "branch", "kind", "state")
 """With its time, these columns identify a point: writing it again replaces it."""
 
 # Line protocol has no escape for control characters, nor for a backslash in these places.

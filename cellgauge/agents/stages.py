@@ -1,6 +1,7 @@
 """The agents that run a stage: one kind for raw telemetry, and one for blocks."""
 
 import contextlib
+import math
 import time
 from collections import defaultdict
 from typing import Any
@@ -14,6 +15,7 @@ from cellgauge.agents.agent import Agent
 from cellgauge.agents.faust_internals import App
 from cellgauge.agents.points import thin
 from cellgauge.agents.settings import WorkerSettings
+from cellgauge.agents.silence import Deadlines
 from cellgauge.agents.state import Asset, AssetStates, Key
 from cellgauge.agents.topics import Topics
 from cellgauge.pipeline.chain import UPSTREAM
@@ -24,10 +26,14 @@ from cellgauge.schemas import message as wire
 from cellgauge.schemas.block import Block
 from cellgauge.schemas.errors import InputError, UnknownAssetError
 from cellgauge.schemas.fleet import Fleet
-from cellgauge.schemas.results import Output
+from cellgauge.schemas.results import Alert, Output
 
 PREVIEWED_ALERTS = 1000
 """How many are remembered per asset, so as not to publish them again with the final block."""
+
+
+def _identity(alert: Alert) -> str:
+    return f"{alert.time} {alert.cell} {alert.kind} {alert.severity} {alert.state}"
 
 
 class StageAgent(Agent):
@@ -55,12 +61,12 @@ class StageAgent(Agent):
             encoded = codec.encode(block)
             for topic in self._downstream:
                 await self.outbox.send(topic, asset.name, encoded)
-        results = replace(output, blocks=[], rejected=[])
+        results = replace(output, blocks=[], rejected=[], set_aside=[])
         if any(getattr(results, name) for name in results.__struct_fields__):
             await self.outbox.send(self.topics.results, asset.name, codec.encode(results))
         previewed = asset.record.previewed
         for alert in output.alerts:
-            identity = f"{alert.time} {alert.cell} {alert.kind} {alert.severity} {alert.state}"
+            identity = _identity(alert)
             if identity not in previewed:
                 await self.outbox.alert(alert)
                 if provisional:
@@ -68,6 +74,8 @@ class StageAgent(Agent):
                     del previewed[:-PREVIEWED_ALERTS]
             elif not provisional:
                 previewed.remove(identity)
+        for glitches in () if provisional else output.set_aside:
+            metrics.SET_ASIDE.labels(glitches.signal).inc(glitches.count)
         # What a preview rejects stays in the state, and is judged again.
         for rejected in () if provisional else output.rejected:
             payload = wire.encode(wire.to_readings(rejected.samples))
@@ -98,23 +106,34 @@ class BlockAgent(StageAgent):
 
 
 class RawAgent(StageAgent):
-    """Runs the first stage, and previews the open window of an asset that has fallen silent."""
+    """Runs the first stage, and previews, then reports, an asset that has fallen silent."""
 
     queue_size = 4096  # most messages hold one sample
 
     def restore(self) -> None:
         super().restore()
         # When each asset with an unpreviewed window was last heard, the longest silent first.
-        self._heard: dict[Key, float] = dict.fromkeys(self.assets.unflushed(), time.monotonic())
+        self._heard: dict[Key, float] = {}
+        due = {}
+        for key, record in self.assets.records():
+            if record.unflushed:
+                self._heard[key] = time.monotonic()
+            if record.silent_at is not None:
+                due[key] = record.silent_at
+        quiet_s, grace_s = self.settings.flush_after_s, self.settings.session_timeout_s
+        self._deadlines = Deadlines(due, time.time(), quiet_s, grace_s)
 
     async def process(self, messages: list[Message]) -> None:
-        arrivals: dict[Key, list[tuple[int, wire.Reading]]] = defaultdict(list)
+        arrivals: dict[Key, list[tuple[Message, wire.Reading]]] = defaultdict(list)
         for message in messages:
             for reading in await self._readings(message):
-                arrivals[message.partition, reading.asset].append((message.offset, reading))
+                arrivals[message.partition, reading.asset].append((message, reading))
         for key, readings in arrivals.items():
             await self._apply(key, readings)
         await self._flush_silent()
+        for partition, sent in {m.partition: m.timestamp for m in messages}.items():
+            self._deadlines.note(partition, sent, time.time())
+        await self._report_silent()
 
     async def _readings(self, message: Message) -> list[wire.Reading]:
         """The message's readings that belong in its partition. Others are sent on to theirs."""
@@ -137,7 +156,7 @@ class RawAgent(StageAgent):
         partitions = range(self.app.conf.topic_partitions)
         return int(DefaultPartitioner()(key, partitions, partitions))
 
-    async def _apply(self, key: Key, arrivals: list[tuple[int, wire.Reading]]) -> None:
+    async def _apply(self, key: Key, arrivals: list[tuple[Message, wire.Reading]]) -> None:
         try:
             asset = self.assets.edit(key)
         except UnknownAssetError as error:
@@ -146,16 +165,44 @@ class RawAgent(StageAgent):
                 "unknown_asset", str(error), payload, key[1], len(arrivals)
             )
             return
-        fresh = [reading for offset, reading in arrivals if offset > asset.record.offset]
+        fresh = [reading for message, reading in arrivals if message.offset > asset.record.offset]
         if not fresh:
             return
+        heard_until, latest = asset.state.silence.last, arrivals[-1][0]
         for samples in wire.to_samples(fresh):
             asset.state, output = asset.stage.step(asset.state, samples)
+            if asset.record.silent and asset.state.silence.last > heard_until:
+                _settle_silence(asset, asset.record.silent, output)
             await self.publish(asset, output, provisional=False)
-        asset.record.offset, asset.record.unflushed = arrivals[-1][0], True
+        # The first sample after a pause waits for the next, but shows that the asset is alive.
+        waits = asset.state.waiting is not None and not asset.record.silent
+        if waits or asset.state.silence.last > heard_until:
+            self._expect(key, asset, latest.timestamp)
+        asset.record.offset, asset.record.unflushed = latest.offset, True
         self._heard.pop(key, None)
         self._heard[key] = time.monotonic()
         metrics.SAMPLES.inc(len(fresh))
+
+    def _expect(self, key: Key, asset: Asset, sent: float) -> None:
+        """Set the asset's deadline. A replayed log has none: its end says nothing about now."""
+        silence, waiting = asset.state.silence, asset.state.waiting
+        times = [silence.last, *(waiting.time if waiting else ())]
+        if silence.last > -math.inf and any(abs(sent - t) < silence.limit for t in times):
+            self._deadlines.due[key] = asset.record.silent_at = sent + silence.limit
+        else:
+            self._deadlines.due.pop(key, None)
+            asset.record.silent_at = None
+
+    async def _report_silent(self) -> None:
+        patience_s = self.settings.checkpoint_s + self.settings.session_timeout_s
+        if time.monotonic() - self.safe_at > patience_s:
+            self._deadlines.hold(time.time())
+        for key in self._deadlines.expired(time.time()):
+            with contextlib.suppress(UnknownAssetError):
+                asset = self.assets.edit(key)
+                alert = asset.state.silence.pending(asset.name)
+                asset.record.silent_at, asset.record.silent = None, alert
+                await self.publish(asset, Output(alerts=[alert]), provisional=True)
 
     async def _flush_silent(self) -> None:
         silent_since = time.monotonic() - self.settings.flush_after_s
@@ -166,3 +213,15 @@ class RawAgent(StageAgent):
                 assert isinstance(asset.stage, DenoiseStage)
                 await self.publish(asset, asset.stage.flush(asset.state), provisional=True)
                 asset.record.unflushed = False
+
+
+def _settle_silence(asset: Asset, raised: Alert, output: Output) -> None:
+    """Samples have come. If they leave no such silence, withdraw what the wall clock raised."""
+    asset.record.silent = None
+    if raised not in output.alerts:
+        asset.record.previewed.remove(_identity(raised))
+        evidence = "Withdrawn: the samples were delayed, not missing."
+        just_after = raised.time + 1e-3
+        output.alerts.insert(
+            0, replace(raised, time=just_after, state="cleared", evidence=evidence)
+        )

@@ -11,6 +11,7 @@ from cellgauge.agents.outbox import Outbox
 from cellgauge.pipeline.stage import Stage
 from cellgauge.schemas import codec
 from cellgauge.schemas.fleet import Battery, Fleet
+from cellgauge.schemas.results import Alert
 
 Key = tuple[int, str]
 """A partition and an asset. The partition belongs to it, since offsets count per partition."""
@@ -23,6 +24,8 @@ class Record(msgspec.Struct):
     offset: int = -1  # of the last message applied
     unflushed: bool = False  # samples have come since the last preview
     previewed: list[str] = []  # alerts that a preview has published ahead of their final block
+    silent_at: float | None = None  # on the wall clock, if nothing is heard by then
+    silent: Alert | None = None  # published by the wall clock, and not yet borne out
 
 
 @dataclass(slots=True)
@@ -64,12 +67,11 @@ class AssetStates:
         self._live.clear()
         self._changed.clear()
 
-    def unflushed(self) -> Iterator[Key]:
-        """The assets in the table that still wait for a preview."""
+    def records(self) -> Iterator[tuple[Key, Record]]:
+        """What the table holds."""
         for key, stored in self._table.items():
-            if codec.decode(stored, Record).unflushed:
-                partition, asset = key.decode().split("/", 1)
-                yield int(partition), asset
+            partition, asset = key.decode().split("/", 1)
+            yield (int(partition), asset), codec.decode(stored, Record)
 
     async def save(self, outbox: Outbox) -> None:
         changelog = self._table.changelog_topic.get_topic_name()

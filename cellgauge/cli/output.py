@@ -56,6 +56,8 @@ def print_summary(summary: "Summary", folder: Path) -> None:
     for reason, rows in summary.rows_rejected.items():
         example = printable(summary.rejection_examples[reason])
         out.print(f"  {rows:,} rejected as {reason}: {example}", style="yellow", soft_wrap=True)
+    if glitches := sum(sum(asset.readings_set_aside.values()) for asset in summary.assets):
+        out.print(f"  {glitches:,} impossible readings in them were set aside.", style="yellow")
     out.print("", _assets(summary), "")
 
     alerts = summary.open_alerts
@@ -67,13 +69,32 @@ def print_summary(summary: "Summary", folder: Path) -> None:
         out.print(Text.assemble(severity, story), soft_wrap=True)
     if len(alerts) > MOST_LINES:
         out.print(f"  and {len(alerts) - MOST_LINES:,} more")
+    _print_worst_cells(out, summary)
     out.print(f"\nReport: {printable(str(folder / 'report.html'))}", soft_wrap=True)
 
 
+def _print_worst_cells(out: Console, summary: "Summary") -> None:
+    """Every asset's worst cell comes before any asset's second."""
+    flagged = {alert.asset for alert in summary.open_alerts}
+    cells = [
+        (rank, asset.asset, cell)
+        for asset in summary.assets
+        for rank, cell in enumerate(asset.worst_cells)
+        if cell.stands_out
+    ]
+    cells.sort(key=lambda found: (found[0], found[1] not in flagged, -found[2].departure))
+    if cells:
+        out.print("\nWorst cells:", style="bold")
+    for _, asset, cell in cells[:MOST_LINES]:
+        out.print(printable(f"  {asset} cell {cell.cell}. {cell.reason}"), soft_wrap=True)
+
+
 def _assets(summary: "Summary") -> Table:
+    from cellgauge.pipeline.report.figures import quantity
+
     table = Table(box=None, pad_edge=False)
     table.add_column("Asset", overflow="fold")
-    for heading in ("Last SOC ± 2σ", "SOH (resistance)", "SOH (capacity)"):
+    for heading in ("Last SOC ± 2σ", "SOH (resistance)", "SOH (capacity)", "Usable"):
         table.add_column(heading, justify="right", no_wrap=True)
     flagged = {alert.asset for alert in summary.open_alerts}
     for asset in sorted(summary.assets, key=lambda a: a.asset not in flagged)[:MOST_LINES]:
@@ -81,7 +102,8 @@ def _assets(summary: "Summary") -> Table:
             Text(printable(asset.asset)),
             _percent(asset.soc, asset.soc_std),
             _percent(asset.soh_resistance, asset.soh_resistance_std),
-            _percent(asset.soh_capacity),
+            _percent(asset.soh_capacity, asset.soh_capacity_std),
+            quantity(asset.usable_wh, "Wh"),
         )
     if len(summary.assets) > MOST_LINES:
         table.add_row(f"and {len(summary.assets) - MOST_LINES:,} more")

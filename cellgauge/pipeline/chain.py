@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from cellgauge.pipeline.intake.silence import stopped_early
 from cellgauge.pipeline.stage import Stage
 from cellgauge.pipeline.stages.denoise import DenoiseStage
 from cellgauge.pipeline.stages.faults import FaultStage
@@ -49,11 +50,15 @@ class Chain:
 
     def flush(self) -> Output:
         """The results of all that is still open. Call once, at the end of the input."""
-        results = Output()
-        for stages, states in self._assets.values():
+        results, silences = Output(), []
+        for asset, (stages, states) in self._assets.items():
             first = stages["denoise"]
             assert isinstance(first, DenoiseStage)
             results.extend(_pass_on(first.flush(states["denoise"]), stages, states))
+            alerts, silence = first.last_silences(states["denoise"])
+            results.alerts += alerts
+            silences.append((asset, silence))
+        results.alerts += stopped_early(silences)
         return results
 
 

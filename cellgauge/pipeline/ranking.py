@@ -5,22 +5,25 @@ from typing import Any
 import msgspec
 import polars as pl
 
-from cellgauge.pipeline.faults.peers import MAD_TO_STD
-
 RECENT_PERIODS = 288  # a day with data: long enough for the load to average out
-NOTABLE = 3.0  # standard deviations; a smaller departure is no reason on its own
+NOTABLE = 3.0  # spreads; a smaller departure is no reason to look at a cell
 
-# Each signal's departure is counted in the string's own scatter, but in no less than this, so that
-# a string of nearly equal cells does not make much of a trifle.
-LEAST_SCATTER = {"soc": 0.01, "voltage": 0.003, "resistance": 0.05}  # fraction, V, share
+# About one standard deviation between healthy cells. The string's own scatter would not do: in a
+# pack that is drifting apart it shrinks the very signal that shows the fault.
+SPREAD = {"soc": 0.02, "voltage": 0.01, "resistance": 0.08}  # fraction, V, share
 
 _CELL = ("asset", "cell")
 _WEIGHTS = {"info": 1, "warning": 2, "critical": 3}
+_WORDING = {
+    "soc": ("SOC {:+z.1f} points", 100),
+    "voltage": ("voltage {:+z.0f} mV", 1000),
+    "resistance": ("resistance {:+z.0f} %", 100),
+}
 
 
 class RankedCell(msgspec.Struct):
     cell: int
-    departure: float  # the largest from its peers, in robust standard deviations
+    departure: float  # the largest from its peers, in units of `SPREAD`
     stands_out: bool  # it has had an alert, or its departure is notable
     reason: str
 
@@ -51,7 +54,7 @@ def rank_cells(
 
 
 def _departures(cells: pl.LazyFrame) -> pl.DataFrame:
-    """Each cell's mean distance from the median cell, and that in standard deviations."""
+    """Each cell's mean distance from the median cell, and the largest of them in spreads."""
     since = (
         cells.filter(cell=2)
         .group_by("asset")
@@ -68,13 +71,10 @@ def _departures(cells: pl.LazyFrame) -> pl.DataFrame:
     def median(name: str) -> pl.Expr:
         return pl.col(name).median().over("asset", "time")
 
-    def score(name: str) -> pl.Expr:
-        offset = pl.col(name)
-        scatter = MAD_TO_STD * (offset - offset.median()).abs().median().over("asset")
-        size = offset.clip(0) if name == "resistance" else offset.abs()  # a low one is no fault
-        return (size / scatter.clip(LEAST_SCATTER[name])).fill_nan(0).fill_null(0)
-
-    scores = {f"{name}_score": score(name) for name in LEAST_SCATTER}
+    # A low resistance is no fault.
+    sizes = {name: pl.col(name).abs() for name in SPREAD} | {
+        "resistance": pl.col("resistance").clip(0)
+    }
     return (
         recent.with_columns(
             pl.col("soc") - median("soc"),
@@ -82,9 +82,8 @@ def _departures(cells: pl.LazyFrame) -> pl.DataFrame:
             pl.col("resistance") / median("resistance") - 1,
         )
         .group_by(_CELL)
-        .agg(pl.col(list(LEAST_SCATTER)).mean())
-        .with_columns(**scores)
-        .with_columns(departure=pl.max_horizontal(list(scores)))
+        .agg(pl.col(list(SPREAD)).fill_nan(None).mean())
+        .with_columns(departure=pl.max_horizontal(sizes[name] / SPREAD[name] for name in SPREAD))
     )
 
 
@@ -113,19 +112,11 @@ def _reason(row: dict[str, Any]) -> str:
         for label, kinds in (("Open", row["open"]), ("Cleared", row["past"]))
         if kinds
     ]
-    wording = {
-        "soc": "SOC is {:.1f} points",
-        "voltage": "voltage is {:.0f} mV",
-        "resistance": "resistance is {:.0f} %",
-    }
     sizes = [
-        wording[name].format(abs(row[name]) * (1e3 if name == "voltage" else 100))
-        + (" above" if row[name] > 0 else " below")
-        for name in LEAST_SCATTER
-        if row[f"{name}_score"] >= NOTABLE
+        wording.format(scale * row[name])
+        for name, (wording, scale) in _WORDING.items()
+        if row[name] is not None
     ]
     if sizes:
-        sentences.append(f"Against the median cell, its {' and its '.join(sizes)}.")
-    else:
-        sentences.append("Its SOC, voltage and resistance are in line with its peers'.")
-    return " ".join(sentences)
+        sentences.append(f"Against the median cell: {', '.join(sizes)}.")
+    return " ".join(sentences) or "It has no readings."

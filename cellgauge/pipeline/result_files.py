@@ -76,7 +76,8 @@ class TableWriter:
             path = self._folder / f"{name}.parquet"
             rows = _scan(parts)
             if name == "alerts":  # they come from several stages, each at its own pace
-                rows.sort("time", "asset", "kind", "cell", maintain_order=True).sink_parquet(path)
+                order = "time", "asset", "kind", "cell", "branch"
+                rows.sort(order, maintain_order=True).sink_parquet(path)
             elif len(parts) == 1:
                 parts[0].replace(path)
             else:

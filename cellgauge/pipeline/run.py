@@ -43,6 +43,8 @@ def run(
             tally.accepted += sum(len(rows.time) for rows in output.soc)
             for rejected in output.rejected:
                 tally.reject(rejected.reason, rejected.detail, len(rejected.samples))
+            for glitches in output.set_aside:
+                tally.set_aside[glitches.asset][glitches.signal] += glitches.count
             if progress:
                 progress(tally.read)
         _check(tally)

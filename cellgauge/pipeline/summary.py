@@ -1,6 +1,6 @@
 """What a run found, in brief. Stored as summary.json."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from datetime import datetime
 from typing import get_args
 
@@ -8,14 +8,16 @@ import msgspec
 import polars as pl
 
 import cellgauge
+from cellgauge.pipeline.ranking import RankedCell, rank_cells
 from cellgauge.schemas.fleet import Fleet
-from cellgauge.schemas.results import Severity
+from cellgauge.schemas.results import HealthRow, Severity
 
 SEVERITIES: tuple[Severity, ...] = get_args(Severity)[::-1]  # worst first
+WORST_CELLS = 5  # per asset
 
 
 class AssetSummary(msgspec.Struct, kw_only=True):
-    """An asset at its last sample. Each SOH is the latest that is known, or None."""
+    """An asset at its last sample. Each figure of health is the latest known, or None."""
 
     asset: str
     profile: str
@@ -27,6 +29,29 @@ class AssetSummary(msgspec.Struct, kw_only=True):
     soh_resistance: float | None = None
     soh_resistance_std: float | None = None
     soh_capacity: float | None = None
+    soh_capacity_std: float | None = None
+    capacity_ah: float | None = None
+    capacity_ah_std: float | None = None
+    usable_wh: float | None = None
+    usable_wh_std: float | None = None
+    stranded_wh: float | None = None
+    stranded_wh_std: float | None = None
+    discharge_power_w: float | None = None
+    discharge_power_w_std: float | None = None
+    charge_power_w: float | None = None
+    charge_power_w_std: float | None = None
+    charged_wh: float | None = None
+    discharged_wh: float | None = None
+    equivalent_cycles: float | None = None
+    round_trip_efficiency: float | None = None
+    round_trip_efficiency_std: float | None = None
+    self_discharge_per_day: float | None = None
+    self_discharge_per_day_std: float | None = None
+    deep_discharges: int | None = None
+    hot_hours: float | None = None
+    cold_hours: float | None = None
+    readings_set_aside: dict[str, int] = {}  # by signal
+    worst_cells: list[RankedCell] = []  # worst first
 
 
 class OpenAlert(msgspec.Struct):
@@ -38,6 +63,7 @@ class OpenAlert(msgspec.Struct):
     kind: str
     severity: Severity
     evidence: str
+    branch: int | None = None
 
 
 class Summary(msgspec.Struct, kw_only=True):
@@ -63,6 +89,7 @@ class Tally:
         self.accepted = 0
         self.rejected: Counter[str] = Counter()
         self.examples: dict[str, str] = {}
+        self.set_aside: defaultdict[str, Counter[str]] = defaultdict(Counter)  # by asset, signal
 
     def reject(self, reason: str, detail: str, rows: int) -> None:
         self.rejected[reason] += rows
@@ -80,22 +107,20 @@ def summarise(
         rejection_examples=tally.examples,
         alerts_raised=alerts.filter(state="raised").height,
         open_alerts=_open_alerts(alerts),
-        assets=_assets(tables, fleet),
+        assets=_assets(tables, fleet, tally),
         files=files,
     )
 
 
 def _open_alerts(alerts: pl.DataFrame) -> list[OpenAlert]:
-    latest = alerts.unique(["asset", "cell", "kind"], keep="last", maintain_order=True)
+    latest = alerts.unique(["asset", "cell", "branch", "kind"], keep="last", maintain_order=True)
     rows = latest.filter(state="raised").select(OpenAlert.__struct_fields__).iter_rows()
     return sorted((OpenAlert(*row) for row in rows), key=lambda a: SEVERITIES.index(a.severity))
 
 
-def _assets(tables: dict[str, pl.LazyFrame], fleet: Fleet) -> list[AssetSummary]:
-    def latest(*columns: str) -> pl.LazyFrame:
-        known = tables["health"].drop_nulls(columns[0])
-        return known.group_by("asset").agg(pl.col(columns).last())
-
+def _assets(tables: dict[str, pl.LazyFrame], fleet: Fleet, tally: Tally) -> list[AssetSummary]:
+    shared = set(AssetSummary.__struct_fields__) & set(HealthRow.__struct_fields__) - {"asset"}
+    health = tables["health"].group_by("asset").agg(pl.col(shared).last(ignore_nulls=True))
     time = pl.col("time")
     rows = (
         tables["soc"]
@@ -106,12 +131,17 @@ def _assets(tables: dict[str, pl.LazyFrame], fleet: Fleet) -> list[AssetSummary]
             first_time=time.min(),
             last_time=time.max(),
         )
-        .join(latest("soh_resistance", "soh_resistance_std"), on="asset", how="left")
-        .join(latest("soh_capacity"), on="asset", how="left")
+        .join(health, on="asset", how="left")
         .sort("asset")
         .collect(engine="streaming")
     )
+    worst = rank_cells(tables["cells"], tables["alerts"], WORST_CELLS)
     return [
-        AssetSummary(profile=fleet.battery(row["asset"]).settings.profile, **row)
+        AssetSummary(
+            profile=fleet.battery(row["asset"]).settings.profile,
+            readings_set_aside=dict(sorted(tally.set_aside[row["asset"]].items())),
+            worst_cells=worst.get(row["asset"], []),
+            **row,
+        )
         for row in rows.iter_rows(named=True)
     ]

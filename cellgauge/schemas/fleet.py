@@ -34,6 +34,7 @@ class AssetSettings(Section, frozen=True, kw_only=True):
     current_sign: CurrentSign = "charge-positive"
     gap_s: Positive | None = None  # a longer silence is a gap; learned from the sampling if unset
     lateness_s: NonNegative = 5.0  # samples this much out of order are put back in order
+    silent_s: Positive | None = None  # a longer silence raises an alert; learned if unset
     denoise: DenoiseSettings = DenoiseSettings()
 
 

@@ -102,7 +102,7 @@ class CellRows(msgspec.Struct, eq=False):
 
 
 class Alert(msgspec.Struct, frozen=True):
-    """A condition that begins or ends. `asset`, `cell` and `kind` identify the condition."""
+    """A condition that begins or ends. `asset`, `cell`, `branch` and `kind` identify it."""
 
     asset: str
     time: float
@@ -111,6 +111,7 @@ class Alert(msgspec.Struct, frozen=True):
     severity: Severity
     state: Literal["raised", "cleared"]
     evidence: str
+    branch: int | None = None  # of the branch currents, counted from 1
 
 
 class Rejected(msgspec.Struct, eq=False):
@@ -119,6 +120,14 @@ class Rejected(msgspec.Struct, eq=False):
     reason: str  # from a small fixed set, since it becomes a metric's label
     detail: str  # a sentence for the user
     samples: Samples
+
+
+class SetAside(msgspec.Struct):
+    """Impossible readings, such as 0 V or 65.535 V, in samples that were otherwise used."""
+
+    asset: str
+    signal: str  # a column of `Samples`
+    count: int
 
 
 class Output(msgspec.Struct, eq=False):
@@ -130,6 +139,7 @@ class Output(msgspec.Struct, eq=False):
     cells: list[CellRows] = []
     alerts: list[Alert] = []
     rejected: list[Rejected] = []
+    set_aside: list[SetAside] = []
 
     def extend(self, other: "Output") -> None:
         for name in self.__struct_fields__:

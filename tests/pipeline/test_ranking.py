@@ -45,14 +45,14 @@ def test_open_alerts_come_before_cleared_ones_and_those_before_departures():
     ]
     assert worst[0].reason.startswith("Open: sensor stuck.")
     assert worst[2].reason == (
-        "Against the median cell, its SOC is 20.0 points below and its voltage is 50 mV below."
+        "Against the median cell: SOC -20.0 points, voltage -50 mV, resistance +0 %."
     )
 
 
 def test_only_the_last_day_counts_and_a_low_resistance_is_no_fault():
     early = cells(periods=100, voltage=only(3, -0.5))
     late = cells(
-        start=100, periods=RECENT_PERIODS, voltage=only(6, 0.02), resistance=1 - only(1, 0.6)
+        start=100, periods=RECENT_PERIODS, voltage=only(6, 0.04), resistance=1 - only(1, 0.6)
     )
     assert [c.cell for c in ranked(early, late)["a"] if c.stands_out] == [6]
 

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from cellgauge.pipeline.compiled import inlined, kernel
 from cellgauge.schemas.arrays import Array
 from cellgauge.schemas.fleet import Battery
-from cellgauge.schemas.results import Rejected
+from cellgauge.schemas.results import Rejected, SetAside
 from cellgauge.schemas.samples import MATRICES, Samples
 
 MAX_COLUMNS = 4096  # of each kind; a 1,500 V string of 2 V cells has 750
@@ -113,6 +113,19 @@ class Cleaner:
             f"a voltage near {count * self._nominal_v:.4g} V does not fit this {self._chemistry} "
             f"battery's cell count; if it is in volts, --series {count:.0f} or so would fit"
         )
+
+
+def set_aside(raw: Samples, clean: Samples) -> list[SetAside]:
+    """How many readings of each signal the cleaning has dropped or replaced. NaN is no reading."""
+    found = []
+    for signal in ("voltage", "temperature", "resistance", "bms_soc", *MATRICES):
+        given, kept = getattr(raw, signal), getattr(clean, signal)
+        if given.size:
+            # The sign of a current may have been turned.
+            same = np.abs(given) == np.abs(kept) if signal == "branch_currents" else given == kept
+            if count := given.size - np.count_nonzero(same | np.isnan(given)):
+                found.append(SetAside(raw.asset, signal, int(count)))
+    return found
 
 
 def widen(raw: Samples, widths: tuple[int, ...]) -> Samples:

@@ -6,6 +6,8 @@ import msgspec
 import numpy as np
 
 from cellgauge.pipeline.compiled import kernel
+from cellgauge.pipeline.intake.collapse import Collapses
+from cellgauge.pipeline.intake.heating import Heating
 from cellgauge.schemas.arrays import Array
 from cellgauge.schemas.profile import Limits
 from cellgauge.schemas.results import Alert, Severity
@@ -60,6 +62,8 @@ class Alarms(msgspec.Struct, eq=False):
     """For each kind of alarm, a `CHANNEL` record per sensor and one for the string."""
 
     channels: dict[str, Array] = {}
+    collapses: Collapses = msgspec.field(default_factory=Collapses)
+    heating: Heating = msgspec.field(default_factory=Heating)
 
 
 class Watch:
@@ -72,18 +76,21 @@ class Watch:
             Bound("under_temperature", "°C", float(limits.temperature_min), -1.0, TEMPERATURE),
         )
 
-    def check(self, alarms: Alarms, samples: Samples) -> list[Alert]:
-        """Apply clean samples of rising time, at least one, and give the alerts in time order."""
+    def check(self, alarms: Alarms, samples: Samples, raw: Samples) -> list[Alert]:
+        """Apply clean samples of rising time, at least one, and give the alerts in time order.
+
+        `raw` are the same rows as they came.
+        """
         width, thermometers, _ = samples.widths
         cells = width if width > 1 else 0  # a lone voltage is the string's
         temperatures = np.concatenate(
             (samples.cell_temperatures, samples.temperature[:, None]), axis=1, dtype=np.float32
         )
         sensors = {
-            "V": (samples.cell_voltages, cells),
+            "V": (alarms.collapses.restore(raw, samples), cells),
             "°C": (temperatures, cells if thermometers == cells else 0),
         }
-        alerts = []
+        alerts = alarms.heating.check(samples.asset, samples.time, *sensors["°C"])
         for bound in self._bounds:
             values, named = sensors[bound.unit]
             channels = alarms.channels.get(bound.kind)

@@ -10,7 +10,8 @@ import jinja2
 import msgspec
 import polars as pl
 
-from cellgauge.pipeline.report.series import BAND_STDS, Series, thinned
+from cellgauge.pipeline.report.figures import BAND_STDS, Figure, key_figures, quantity
+from cellgauge.pipeline.report.series import Series, thinned
 from cellgauge.pipeline.summary import SEVERITIES, AssetSummary, OpenAlert, Summary
 from cellgauge.pipeline.tables import REGIME_NAMES
 from cellgauge.schemas.fleet import Fleet
@@ -29,7 +30,7 @@ class Card(NamedTuple):
     open_alerts: list[OpenAlert]
     events: list[dict[str, Any]]  # the latest first
     event_count: int
-    reasons: dict[str, Any]  # why health figures are missing
+    figures: list[Figure]
     series: Series
 
 
@@ -50,6 +51,7 @@ def write_report(
         lstrip_blocks=True,
     )
     environment.filters |= {"when": _when, "words": _words, "grouped": "{:,}".format}
+    environment.filters["quantity"] = quantity
     # Through msgspec NaN becomes null; `tojson` then escapes what could end a script.
     environment.policies["json.dumps_function"] = lambda v, **_: msgspec.json.encode(v).decode()
     page = environment.get_template("report.html").render(
@@ -81,10 +83,10 @@ def _cards(
     assets = sorted(summary.assets, key=worst_first)[:MOST_ASSETS]
     series = thinned(assets, tables, fleet, truth)
     events = tables["alerts"].collect().partition_by("asset", as_dict=True)
-    reasons = (
+    notes = (
         tables["health"]
         .group_by("asset")
-        .agg(pl.col("resistance_reason", "capacity_reason").last())
+        .agg(pl.col("^.*_reason$", "^.*_age_s$").last())
         .collect(engine="streaming")
         .rows_by_key("asset", named=True, unique=True)
     )
@@ -99,7 +101,7 @@ def _cards(
                 open_alerts=alerts,
                 events=history.tail(MOST_EVENTS).to_dicts()[::-1],
                 event_count=history.height,
-                reasons=reasons.get(name, {}),
+                figures=key_figures(asset, notes.get(name, {})),
                 series=series[name],
             )
         )

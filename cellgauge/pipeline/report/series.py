@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from cellgauge.pipeline.report.figures import BAND_STDS
 from cellgauge.pipeline.summary import AssetSummary
 from cellgauge.pipeline.tables import REGIME_NAMES, datetimes
 from cellgauge.schemas.arrays import Array
@@ -21,9 +22,9 @@ PAGE_POINTS = 40_000
 PAGE_TILES = 400_000  # of the heat maps
 POINTS = (200, 1_500)  # fewest and most per line
 COLUMNS = (8, 160)  # and per heat map
+PLOTTED_CELLS = 3  # of an asset's worst; the worst of all is plotted even if it is sound
 
 GAP_STEPS = 10  # a silence of this many usual steps is drawn as a gap
-BAND_STDS = 2  # about 95 %
 
 Series = dict[str, Any]
 
@@ -50,9 +51,11 @@ def thinned(
     for asset, rows in _per_asset(_health(_bucketed(tables["health"], spans, points // 4))):
         data[asset]["health"] = _lines(rows, gap_s=PERIOD_S)
     latest = _latest_of_cells(tables["cells"]).partition_by("asset", as_dict=True)
+    worst = {asset.asset: plotted_cells(asset) for asset in assets}
     for asset, rows in _per_asset(_cells(_bucketed(tables["cells"], spans, columns))):
         if rows["cell"].n_unique() > 1:
             data[asset]["cells"] = _peers(rows, latest[(asset,)])
+            data[asset]["worst"] = _against_peers(rows, worst[asset])
     if truth is not None:
         if truth.schema["time"].is_numeric():
             truth = truth.with_columns(datetimes(truth["time"]))
@@ -60,6 +63,11 @@ def thinned(
         for asset, rows in _per_asset(_over_time(_bucketed(true, spans, points), _percent("soc"))):
             data[asset]["truth"] = _lines(rows, gap_s=None)
     return data
+
+
+def plotted_cells(asset: AssetSummary) -> list[int]:
+    ranked = enumerate(asset.worst_cells[:PLOTTED_CELLS])
+    return [cell.cell for rank, cell in ranked if cell.stands_out or not rank]
 
 
 def _bucketed(rows: pl.LazyFrame, spans: pl.LazyFrame, count: int) -> pl.LazyFrame:
@@ -116,6 +124,7 @@ def _health(rows: pl.LazyFrame) -> pl.LazyFrame:
     return _over_time(
         rows,
         _percent("soh_resistance", "soh_capacity"),
+        *_band("soh_capacity"),
         *_band("soh_resistance"),
         milliohms=pl.col("resistance_ohm").mean() * 1e3,
     )
@@ -125,6 +134,8 @@ def _cells(rows: pl.LazyFrame) -> pl.LazyFrame:
     return rows.group_by("asset", "bucket", "cell").agg(
         pl.col("time").min(),
         millivolts=pl.col("voltage").mean() * 1e3,
+        soc=pl.col("soc").mean() * 100,
+        milliohms=pl.col("resistance_ohm").mean() * 1e3,
     )
 
 
@@ -175,6 +186,28 @@ def _peers(rows: pl.DataFrame, latest: pl.DataFrame) -> Series:
         "soc": _plain(latest["soc"].to_numpy()),
         "milliohms": _plain(latest["milliohms"].to_numpy()),
     }
+
+
+def _against_peers(rows: pl.DataFrame, cells: list[int]) -> dict[int, Series]:
+    """Each of these cells' departures from the median cell, with the band of most of its peers."""
+    signals = pl.col("millivolts", "soc", "milliohms")
+    rows = rows.with_columns(signals - signals.median().over("bucket"))
+    found = {}
+    for cell in cells:
+        own = pl.col("cell") == cell
+        columns = rows.group_by("bucket").agg(
+            pl.col("time").min(),
+            signals.filter(own).first(),
+            signals.filter(~own).quantile(0.05).name.suffix("_low"),
+            signals.filter(~own).quantile(0.95).name.suffix("_high"),
+        )
+        columns = columns.sort("bucket").drop("bucket")
+        found[cell] = {"time": columns["time"].cast(pl.Int64).to_list()} | {
+            column.name: _plain(column.to_numpy(), digits=3)
+            for column in columns.drop("time")
+            if column.null_count() < len(column)
+        }
+    return found
 
 
 def _plain(values: Array, digits: int = 5) -> list[float]:

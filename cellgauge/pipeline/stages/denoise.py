@@ -6,17 +6,18 @@ import math
 import msgspec
 import numpy as np
 
-from cellgauge.pipeline.intake import ordering
-from cellgauge.pipeline.intake.cleaning import MAX_COLUMNS, USABLE, Cleaner, widen
+from cellgauge.pipeline.intake import ordering, silence
+from cellgauge.pipeline.intake.cleaning import MAX_COLUMNS, USABLE, Cleaner, set_aside, widen
 from cellgauge.pipeline.intake.limits import Alarms, Watch
 from cellgauge.pipeline.intake.ordering import Clock
+from cellgauge.pipeline.intake.silence import Silence
 from cellgauge.pipeline.intake.windows import Cutter, Pace
 from cellgauge.pipeline.stage import Stage
 from cellgauge.pipeline.wavelets import Denoiser, History
 from cellgauge.schemas.arrays import Array
 from cellgauge.schemas.block import Block
 from cellgauge.schemas.fleet import Battery
-from cellgauge.schemas.results import Output, Rejected
+from cellgauge.schemas.results import Alert, Output, Rejected
 from cellgauge.schemas.samples import Samples
 
 
@@ -29,6 +30,7 @@ class DenoiseState(msgspec.Struct, eq=False):
     pace: Pace = msgspec.field(default_factory=Pace)
     history: History = msgspec.field(default_factory=History)
     alarms: Alarms = msgspec.field(default_factory=Alarms)
+    silence: Silence = msgspec.field(default_factory=Silence)
 
 
 class DenoiseStage(Stage[DenoiseState, Samples]):
@@ -85,7 +87,7 @@ class DenoiseStage(Stage[DenoiseState, Samples]):
         """What the rows still held come to if no more follow. Leaves `state` as it is.
 
         The blocks are provisional, and there is at least one once a sample has been accepted.
-        The rejections are provisional too: they are final only at the end of the input.
+        Rejections and counts are provisional too: they are final only at the end of the input.
         """
         output = Output()
         self._close(copy.deepcopy(state), output)
@@ -95,6 +97,14 @@ class DenoiseStage(Stage[DenoiseState, Samples]):
             block.provisional, block.flush_part = True, (part, len(output.blocks))
         output.alerts = []  # they would be raised a second time
         return output
+
+    def last_silences(self, state: DenoiseState) -> tuple[list[Alert], Silence]:
+        """At the end of the input: any silence before the waiting rows, and the record after."""
+        output = Output()
+        if state.waiting is not None:
+            state = copy.deepcopy(state)
+            self._close(state, output)
+        return [alert for alert in output.alerts if alert.kind == silence.KIND], state.silence
 
     def _close(self, state: DenoiseState, output: Output) -> None:
         """Decide on the waiting rows, and turn all that is held into blocks."""
@@ -117,14 +127,19 @@ class DenoiseStage(Stage[DenoiseState, Samples]):
         in_order = not verdicts.any()
         state.waiting = None
         newest = accepted = clean
+        raw_newest = raw_accepted = raw
         if not in_order:
             state.waiting = raw[verdicts == ordering.WAITING] or None
             out.rejected += self._time_rejections(raw, verdicts)
-            newest = clean[verdicts == ordering.NEWEST]
-            accepted = clean[verdicts <= ordering.REORDERED]
+            is_newest, is_accepted = verdicts == ordering.NEWEST, verdicts <= ordering.REORDERED
+            newest, raw_newest = clean[is_newest], raw[is_newest]
+            accepted, raw_accepted = clean[is_accepted], raw[is_accepted]
         if len(newest):
-            out.alerts += self._watch.check(state.alarms, newest)
+            alerts = state.silence.hear(clean.asset, newest.time, self.settings.silent_s)
+            alerts += self._watch.check(state.alarms, newest, raw_newest)
+            out.alerts += sorted(alerts, key=lambda alert: alert.time)
         if len(accepted):
+            out.set_aside += set_aside(raw_accepted, accepted)
             state.held = Samples.concat([*held, accepted])
             if len(accepted) > len(newest):
                 state.held = state.held[np.argsort(state.held.time)]

@@ -8,6 +8,7 @@ import polars as pl
 import pytest
 
 from cellgauge import Fleet, Samples, run
+from cellgauge.pipeline.logs import read_log
 from tests.support import unavailable
 
 MARKUP = '</script><b id="injected">&'
@@ -23,6 +24,7 @@ def page(tmp_path_factory):
     volts = 2.05 + 4e-4 * current
     long = Samples.of("a long one", time, current=current, voltage=volts)
     cells = volts[:900, None] + np.array([0, 0.001, 0.002, 0.45])
+    cells[[100, 200], 0] = 0, 65.535
     faulty = Samples.of(MARKUP, time[:900], current=current[:900], cell_voltages=cells)
     truth = pl.DataFrame({"asset": MARKUP, "time": time[:900], "soc": 0.5})
     folder = tmp_path_factory.mktemp("report")
@@ -78,3 +80,23 @@ def test_a_browser_draws_every_plot_offline(page, tmp_path):
     assert len(plots) >= 4
     assert all("js-plotly-plot" in classes for classes in plots)
     assert "CONSOLE" not in shown.stderr
+
+
+def test_the_worst_cell_is_ranked_and_plotted_against_its_peers(page):
+    summary = json.loads(page.with_name("summary.json").read_text())
+    assert [a["worst_cells"][0]["cell"] for a in summary["assets"] if a["worst_cells"]] == [4]
+    plotted = series(page, 0)["worst"]["4"]
+    assert min(plotted["millivolts"]) > 400 > 5 > max(plotted["millivolts_high"])
+
+
+def test_glitches_are_counted(page):
+    summary = json.loads(page.with_name("summary.json").read_text())
+    assert [a["readings_set_aside"] for a in summary["assets"]] == [{"cell_voltages": 2}, {}]
+    assert "2 of cell voltages" in page.read_text(encoding="utf-8")
+
+
+def test_the_failing_cell_of_a_field_pack_ranks_worst(data, tmp_path):
+    log = read_log(data / "ev-packs/car2.parquet")
+    summary = run(log, Fleet.uniform("nmc", capacity_ah=150), tmp_path)
+    assert summary.assets[0].worst_cells[0].cell == 82
+    assert pl.read_parquet(tmp_path / "alerts.parquet").filter(state="raised").height <= 20

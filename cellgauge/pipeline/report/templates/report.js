@@ -93,6 +93,7 @@ const FIGURES = {
     const data = [
       ...band(health, "soh_resistance", TEAL, "y", "± 2σ"),
       ...line(health, "soh_resistance", "SOH by resistance", TEAL, "y", { legend: true }),
+      ...band(health, "soh_capacity", AMBER, "y"),
       ...line(health, "soh_capacity", "SOH by capacity", AMBER, "y", { legend: true }),
       ...line(health, "milliohms", "String resistance, mΩ", BLUE, "y2", { legend: true }),
     ];
@@ -101,6 +102,22 @@ const FIGURES = {
       yaxis: level("SOH, %", [0.45, 1], { hoverformat: ".1f" }),
       yaxis2: level("mΩ", [0, hasSoh ? 0.37 : 1]),
     }];
+  },
+
+  worst({ worst }, { cell }) {
+    const series = worst[cell];
+    const panels = [["millivolts", "Voltage, mV"], ["soc", "SOC, points"], ["milliohms", "Resistance, mΩ"]]
+      .filter(([key]) => series[key]);
+    const data = [], layout = { hovermode: "x", margin: { l: 70, r: 24, t: 10, b: 44 } };
+    panels.forEach(([key, title], i) => {
+      const n = i ? i + 1 : "", y = "y" + n, width = 1.07 / panels.length;
+      const traces = [...band(series, key, BLUE, y), ...line(series, key, "Cell " + cell, RED, y)];
+      data.push(...traces.map((trace) => ({ ...trace, xaxis: "x" + n })));
+      const domain = [i * width, Math.min((i + 1) * width - 0.07, 1)];
+      layout["xaxis" + n] = { type: "date", anchor: y, domain, gridcolor: GRID, nticks: 5, matches: i ? "x" : undefined };
+      layout["yaxis" + n] = level(title, [0, 1], { anchor: "x" + n });
+    });
+    return [data, layout];
   },
 
   offsets({ cells }) {
@@ -145,7 +162,7 @@ const cellTick = ({ cell }) => (cell.length <= 12 ? 1 : undefined);
 
 function draw(element) {
   if (element.classList.contains("js-plotly-plot")) return;
-  const [data, layout] = FIGURES[element.dataset.kind](read(element.dataset.series));
+  const [data, layout] = FIGURES[element.dataset.kind](read(element.dataset.series), element.dataset);
   Plotly.newPlot(element, data.map((trace) => inUtc(trace, layout)), {
     font: { family: getComputedStyle(document.body).fontFamily, size: 12, color: "#4d5b67" },
     margin: { l: 70, r: 24, t: 34, b: 44 },
@@ -158,7 +175,7 @@ function draw(element) {
 
 // Plotly would shift a number into the reader's time zone, but leaves a written date alone.
 function inUtc(trace, { xaxis }) {
-  if (xaxis.type !== "date") return trace;
+  if (xaxis?.type !== "date") return trace;
   const written = (t) => (t == null ? null : new Date(t).toISOString().slice(0, -1));
   if (typeof xaxis.range?.[0] === "number") xaxis.range = xaxis.range.map(written);
   return { ...trace, x: trace.x.map(written) };

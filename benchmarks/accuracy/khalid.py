@@ -1,0 +1,158 @@
+"""Khalid's test on a simulated 4S2P pack: three injections, and the error in one cell's current."""
+
+import itertools
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from benchmarks import branch_baselines as baselines
+from benchmarks import parallel_pack as pack
+from benchmarks.tables import against, print_table
+from cellgauge.pipeline.chain import Chain
+from cellgauge.pipeline.faults.parallel.branches import HEAT_K
+from cellgauge.pipeline.faults.parallel.process import Process
+from cellgauge.schemas.arrays import Array
+from cellgauge.schemas.fleet import Fleet
+from cellgauge.schemas.results import Alert
+from cellgauge.schemas.samples import Samples
+
+HOURS, TRAINING_HOURS = 20, 9  # the paper's
+BRANCH = 2  # its cell c2
+INJECTED = {101: BRANCH, 102: 7}  # seed and branch; the estimator was tuned on seeds under 100
+HEALTHY = (103, 104, 105)
+TRAINING_ROWS = 3000
+# filterpy is slow, so all are scored on excerpts, after the rows in which its filters settle.
+EXCERPT_ROWS, SETTLING_ROWS = 1200, 200
+TUNING_AT, CLEAN_AT, INJECTED_AT = (0.05, 2, 4, 6, 8), np.arange(9.5, 20), (12.7, 15.5, 18)
+DRIFTS = list(itertools.product((1e-4, 1e-3, 3e-3), (3e-4, 1e-3, 3e-3)))
+PAPER = {
+    "Median-based GP": "the most accurate",
+    "EKF": "slow to start",
+    "UKF": "between the two",
+    "Linear regression": "worst; misfits to 12 A",
+    "Gaussian process": "decent; worse in test",
+    "SVM": "a little worse in test",
+    "Neural network": "misfits to 0.3 A",
+    "Regression tree": "a little worse in test",
+    "Boosted trees": "the most consistent",
+    "Bagged trees": "misfits of 0.4 to 0.9 A",
+}
+
+Estimator = Callable[[Samples, list[slice]], Array]
+
+
+def main() -> None:
+    print_table(
+        "Khalid's injections, through the whole chain (4S2P, 10 Hz, 20 h a run)",
+        ["Seed", "Injection", "Branch", "Raised as", "Delay, min", "Found"],
+        _detections(),
+    )
+    print_table(
+        "Error in cell 2's current after hour 9, in mA: RMSE (largest)",
+        ["Estimator", "Healthy", "During the injections", "Khalid"],
+        _errors(pack.simulate(101, HOURS)),
+    )
+
+
+def _with_injections(samples: Samples, branch: int) -> Samples:
+    for name, (start, end, _) in pack.INJECTIONS.items():
+        samples = pack.inject(samples, name, branch, (start, end))
+    return samples
+
+
+def _raised(samples: Samples) -> list[Alert]:
+    capacity = pack.CELL_AH * pack.PARALLEL
+    chain = Chain(Fleet.uniform("lfp", capacity_ah=capacity, denoise={"n": 10}))
+    return [a for a in chain.feed(samples).alerts if a.state == "raised" and a.branch]
+
+
+def _detections() -> Iterator[list[object]]:
+    false_alarms = 0
+    for seed, branch in INJECTED.items():
+        alerts = _raised(_with_injections(pack.simulate(seed, HOURS).samples, branch))
+        false_alarms += len(alerts)
+        for name, (start, end, kind) in pack.INJECTIONS.items():
+            during = [a for a in alerts if a.branch == branch and start <= a.time / 3600 <= end]
+            hits = [alert for alert in during if alert.kind == kind][:1]
+            false_alarms -= len(hits)
+            delay = hits[0].time / 60 - 60 * start if hits else "–"
+            found = against(f"Khalid's {name}", len(hits), least=1, digits=0)
+            yield [seed, name, branch, ", ".join(a.kind for a in during), delay, found]
+    false_alarms += sum(len(_raised(pack.simulate(seed, HOURS).samples)) for seed in HEALTHY)
+    count = against("false alarms on branches", false_alarms, most=0, digits=0)
+    yield ["all", f"other branch alerts, with {len(HEALTHY)} healthy runs", "any", "", "", count]
+
+
+def _errors(run: pack.Run) -> Iterator[list[object]]:
+    injected = _with_injections(run.samples, BRANCH)
+    cases = (run.samples, _excerpts(CLEAN_AT)), (injected, _excerpts(INJECTED_AT))
+    for name, estimator in _estimators(run):
+        errors = (1e3 * _error(run, estimator, *case) for case in cases)
+        scores = (f"{np.sqrt(np.mean(e**2)):.1f} ({np.abs(e).max():.0f})" for e in errors)
+        yield [name, *scores, PAPER.get(name, "")]
+
+
+def _excerpts(hours: Array | tuple[float, ...]) -> list[slice]:
+    starts = (round(hour * 3600 / pack.STEP_S) for hour in hours)
+    return [slice(start, start + EXCERPT_ROWS) for start in starts]
+
+
+def _error(run: pack.Run, estimator: Estimator, samples: Samples, parts: list[slice]) -> Array:
+    truth = np.array([run.currents[part, BRANCH - 1] for part in parts])
+    return (estimator(samples, parts) - truth)[:, SETTLING_ROWS:]
+
+
+def _estimators(run: pack.Run) -> Iterator[tuple[str, Estimator]]:
+    def load(samples: Samples, rows: slice | Array) -> Array:
+        """The least-squares string current, from all nine sensors."""
+        floors = samples.branch_currents[rows].sum(axis=1) / pack.PARALLEL
+        return (samples.current[rows] + floors) / (1 + pack.FLOORS / pack.PARALLEL)
+
+    def gaussian_process(with_inputs: bool) -> Estimator:
+        def estimate(samples: Samples, parts: list[slice]) -> Array:
+            heat = samples.cell_temperatures.reshape(len(samples), pack.FLOORS, -1)
+            heat = (heat - heat.mean(axis=2, keepdims=True)).reshape(len(samples), -1) / HEAT_K
+            found = Process.start(pack.FLOORS, pack.PARALLEL).track(
+                np.diff(samples.time, prepend=0),
+                samples.current / pack.CELL_AH / pack.PARALLEL,
+                samples.branch_currents / pack.CELL_AH,
+                with_inputs * heat,
+                with_inputs * np.log(run.ohms / run.ohms[0])[:, None],
+            )
+            return pack.CELL_AH * np.array([found.current[part, BRANCH - 1] for part in parts])
+
+        return estimate
+
+    def kalman(unscented: bool, drift: tuple[float, float]) -> Estimator:
+        return lambda samples, parts: np.array(
+            [
+                baselines.kalman(
+                    unscented, load(samples, p), samples.branch_currents[p, 1::-1], drift
+                )
+                for p in parts
+            ]
+        )
+
+    def features(samples: Samples, rows: slice | Array) -> Array:
+        pair, heat = samples.branch_currents[rows, :2], samples.cell_temperatures[rows, :2]
+        even, volts = load(samples, rows) / 2, samples.cell_voltages[rows, 0]
+        return np.column_stack([even, pair - even[:, None], volts, heat, run.ohms[rows]])
+
+    def regression(model: object) -> Estimator:
+        return lambda samples, parts: np.array(
+            [model.predict(features(samples, p)) + load(samples, p) / 2 for p in parts]  # type: ignore[attr-defined]
+        )
+
+    yield "Median-based GP", gaussian_process(True)
+    yield "the same without temperature and impedance", gaussian_process(False)
+    tuning = run.samples, _excerpts(TUNING_AT)
+    drift = min(DRIFTS, key=lambda d: np.mean(_error(run, kalman(False, d), *tuning) ** 2))
+    yield "EKF", kalman(False, drift)
+    yield "UKF", kalman(True, drift)
+    known = round(TRAINING_HOURS * 3600 / pack.STEP_S)
+    for name, model in baselines.regressors().items():
+        count = baselines.GP_ROWS if name == "Gaussian process" else TRAINING_ROWS
+        rows = np.random.default_rng(0).choice(known, count, replace=False)
+        uneven = run.currents[rows, BRANCH - 1] - load(run.samples, rows) / 2
+        yield name, regression(model.fit(features(run.samples, rows), uneven))
+    yield "The sensor alone", lambda s, parts: np.array([s.branch_currents[p, 1] for p in parts])

@@ -1,0 +1,115 @@
+"""The first stage's agent and the wall clock, with a stand-in for the broker."""
+
+import asyncio
+import json
+from types import SimpleNamespace
+
+import pytest
+
+from cellgauge.agents import agent, metrics, stages
+from cellgauge.agents.settings import WorkerSettings
+from cellgauge.pipeline.stages.denoise import DenoiseStage
+from cellgauge.schemas.fleet import Fleet
+
+NOW = 1_800_000_000.0
+
+
+class Table(dict):
+    changelog_topic = SimpleNamespace(get_topic_name=lambda: "changelog")
+
+
+class Stream:
+    """Stands in for the Faust app and the clock. Times are seconds from `NOW`."""
+
+    def __init__(self):
+        self.now, self.offset, self.alerts = NOW, 0, []
+        self.table, self.producer = Table(), self
+        self.time = self.monotonic = lambda: self.now
+        self.Table = lambda *_, **__: self.table
+
+    async def send(self, topic, key, value, *_):
+        if topic == "changelog":
+            self.table[key] = value
+        elif topic == "cellgauge.alerts":
+            self.alerts.append(json.loads(value))
+        return asyncio.sleep(0)
+
+    def start(self):
+        fleet = Fleet.uniform("lead-carbon", silent_s=600)
+        self.agent = stages.RawAgent(self, WorkerSettings(), DenoiseStage, fleet)
+        self.agent.restore()
+
+    def turn(self, at, times=(), sent=None, asset="a", reachable=True, **fields):
+        self.now, messages = NOW + at, []
+        for time in times:
+            reading = {"asset": asset, "time": NOW + time, "current": 0, "voltage": 2.1, **fields}
+            self.offset += 1
+            stamp = NOW + (at if sent is None else sent)
+            where = {"partition": 0, "offset": self.offset, "key": asset.encode()}
+            messages.append(SimpleNamespace(value=json.dumps(reading), timestamp=stamp, **where))
+        if reachable:
+            self.agent.safe_at = self.now
+
+        async def work():
+            await self.agent.process(messages)
+            await self.agent.save()
+            await self.agent.outbox.delivered()
+
+        asyncio.run(work())
+        return [alert["state"] for alert in self.alerts]
+
+
+@pytest.fixture
+def stream(monkeypatch):
+    stream = Stream()
+    monkeypatch.setattr(stages, "time", stream)
+    monkeypatch.setattr(agent, "time", stream)
+    stream.start()
+    stream.turn(0, [-2, -1, 0])
+    return stream
+
+
+def test_the_alert_comes_during_the_silence_and_only_once_across_restarts(stream):
+    assert stream.turn(590) == []
+    stream.start()
+    assert stream.turn(605) == []  # its fetches may not have begun
+    assert stream.turn(630) == ["raised"]
+    stream.start()
+    assert stream.turn(2000) == ["raised"]
+    assert stream.turn(3001, [3000, 3001]) == ["raised", "cleared"]
+    assert [alert["time"][11:] for alert in stream.alerts] == ["08:10:00Z", "08:50:00Z"]
+
+
+def test_a_sample_that_waits_for_the_next_is_a_sign_of_life(stream):
+    stream.turn(500, [500])
+    assert stream.turn(700) == []
+
+
+def test_a_backlog_is_no_silence(stream):
+    assert stream.turn(5000, [100], sent=100, asset="b") == []
+    assert stream.turn(5002, range(1, 5000, 50), sent=5000) == []
+
+
+def test_brokers_out_of_reach_are_no_silence(stream):
+    assert stream.turn(5000, reachable=False) == []
+    assert stream.turn(5010) == []
+    assert stream.turn(5020, range(1, 5020, 50)) == []
+
+
+def test_the_end_of_a_replay_is_no_silence(stream):
+    stream.turn(1, [-9002, -9001, -9000], asset="old")
+    stream.turn(5000)
+    assert [alert["asset"] for alert in stream.alerts] == ["a"]
+
+
+def test_samples_that_were_only_delayed_withdraw_the_alert(stream):
+    stream.turn(700)
+    assert stream.turn(800, range(1, 800, 50)) == ["raised", "cleared"]
+    assert stream.alerts[1]["evidence"].startswith("Withdrawn")
+
+
+def test_glitches_are_counted_by_signal(stream):
+    counter = metrics.SET_ASIDE.labels("temperature")._value
+    before = counter.get()
+    stream.turn(3, [1, 2, 2], temperature=255)
+    assert counter.get() - before == 2  # the duplicate is a rejected row
