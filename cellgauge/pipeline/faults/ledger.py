@@ -1,7 +1,8 @@
 """Turns verdicts into alerts that are raised once and cleared once."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Literal, NamedTuple
 
 import msgspec
 import numpy as np
@@ -21,11 +22,16 @@ class Verdict(NamedTuple):
     value: Array  # per cell, or one for the string; NaN says nothing
     limit: Array | float
     evidence: Callable[[int], str]  # a sentence on the value with this index
-    kind: Callable[[int], str] | None = None  # the diagnosis, if it is not the check's name
+    # The kind and its evidence, given the kind that stands; by default the check's name.
+    cause: Callable[[int, str | None], tuple[str, str]] | None = None
     per_cell: bool = True
     raise_after: int = RAISE_AFTER
     clear_after: int = CLEAR_AFTER
     can_clear: bool = True  # false if a faulty cell too would look healthy in this window
+    can_revise: bool = False  # whether to ask again for the cause of an open alert
+
+    def diagnose(self, index: int, standing: str | None) -> tuple[str, str]:
+        return self.cause(index, standing) if self.cause else (self.check, self.evidence(index))
 
 
 class Case(msgspec.Struct, array_like=True):
@@ -34,10 +40,14 @@ class Case(msgspec.Struct, array_like=True):
     streak: int = 0  # verdicts in a row that speak for a change
     kind: str | None = None  # of the raised alert
     limit: float = 0.0  # that raised it; a limit that widens later does not clear it
+    rival: str | None = None  # the kind that the last diagnosis named instead
 
 
 class Ledger(msgspec.Struct):
-    """The open cases of an asset, by check and by cell. Cell 0 is the string."""
+    """The open cases of an asset, by check and by cell. Cell 0 is the string.
+
+    Two checks may find the same kind in a cell. Its alert is open while either holds it.
+    """
 
     cases: dict[str, dict[int, Case]] = {}
 
@@ -58,34 +68,49 @@ class Ledger(msgspec.Struct):
             else:
                 for_change, case.limit = value > limit, limit
             case.streak = case.streak + 1 if for_change else 0
-            if case.streak >= (verdict.clear_after if case.kind else verdict.raise_after):
-                kind = case.kind or (verdict.kind(index) if verdict.kind else verdict.check)
-                alerts.append(_alert(asset, time, cell, kind, case, verdict.evidence(index)))
-                case.streak, case.kind = 0, None if case.kind else kind
+            name = partial(self._name, case, asset, time, cell)
+            if case.kind and case.streak >= verdict.clear_after:
+                alerts += name(None, verdict.evidence(index))
+            elif not case.kind and case.streak >= verdict.raise_after:
+                alerts += name(*verdict.diagnose(index, None))
+            elif case.kind and verdict.can_revise and value > limit:
+                kind, evidence = verdict.diagnose(index, case.kind)
+                if kind == case.rival:  # twice in a row
+                    alerts += name(None, f"The diagnosis is now {kind}. {evidence}")
+                    alerts += name(kind, evidence)
+                case.rival = None if kind == case.kind else kind
             if not case.streak and not case.kind:
                 del cases[cell]
         return alerts
 
     def close(self, asset: str, time: float, reason: str) -> list[Alert]:
         """Clear every alert and forget every suspicion."""
-        alerts = [
-            _alert(asset, time, cell, case.kind, case, reason)
-            for cases in self.cases.values()
-            for cell, case in cases.items()
-            if case.kind
-        ]
-        self.cases = {}
+        alerts = []
+        for check, cases in self.cases.items():
+            alerts += self.withdraw(check, list(cases), asset, time, reason)
         return alerts
 
-    def raised(self, check: str, cells: int) -> Array:
-        """Whether each cell has an alert from this check."""
-        mask = np.zeros(cells, bool)
-        mask[[cell - 1 for cell, case in self.cases.get(check, {}).items() if case.kind]] = True
-        return mask
+    def withdraw(
+        self, check: str, cells: Iterable[int], asset: str, time: float, reason: str
+    ) -> list[Alert]:
+        """Drop what one check holds against these cells."""
+        cases, alerts = self.cases.get(check, {}), []
+        for cell in sorted(cases.keys() & set(cells)):
+            alerts += self._name(cases.pop(cell), asset, time, cell, None, reason)
+        return alerts
 
+    def held(self, *checks: str) -> list[int]:
+        """The cells that have an alert from any of these checks."""
+        return [n for check in checks for n, case in self.cases.get(check, {}).items() if case.kind]
 
-def _alert(asset: str, time: float, cell: int, kind: str, case: Case, evidence: str) -> Alert:
-    """The alert that changes the state of `case`."""
-    return Alert(
-        asset, time, cell or None, kind, "warning", "cleared" if case.kind else "raised", evidence
-    )
+    def _name(
+        self, case: Case, asset: str, time: float, cell: int, kind: str | None, evidence: str
+    ) -> list[Alert]:
+        """Give an open case no kind, or a suspicion its kind."""
+        changed, case.kind, case.streak = kind or case.kind, None, 0
+        others = {cases[cell].kind for cases in self.cases.values() if cell in cases}
+        case.kind = kind
+        if changed is None or changed in others:
+            return []
+        state: Literal["raised", "cleared"] = "raised" if kind else "cleared"
+        return [Alert(asset, time, cell or None, changed, "warning", state, evidence)]

@@ -5,50 +5,23 @@ from typing import Self
 import msgspec
 import numpy as np
 
-from cellgauge.pipeline.faults.drift import Drift
+from cellgauge.pipeline.faults.causes import diagnose
+from cellgauge.pipeline.faults.course import Course
+from cellgauge.pipeline.faults.gauge import GRID, Gauge
 from cellgauge.pipeline.faults.ledger import Verdict
-from cellgauge.pipeline.faults.peers import middle, peer_median, scatter
+from cellgauge.pipeline.faults.peers import peer_median, scatter
+from cellgauge.pipeline.faults.reading import Reading
 from cellgauge.pipeline.faults.stillness import Stillness
 from cellgauge.schemas.arrays import Array
-from cellgauge.schemas.profile import Profile
 
 WINDOW_S = 600.0  # of telemetry; gaps do not count
 MIN_SAMPLES = 10
 MISSING_LIMIT = 0.25  # share of a cell's readings
-SOC_LIMIT = 0.05  # healthy cells stay this close to the median of their string
-SENSOR_LIMIT_V = 0.006  # and healthy sensors this close to each other
-RESISTANCE_LIMIT = 0.25  # share of the overpotential that may differ between healthy cells
 OUTLIER_STDS = 5.0  # of the scatter between cells
 OFFSET_WINDOWS = 4  # in a row before an alert: time for the cause to show
+REVIEW_WINDOWS = 6  # between two looks at the cause of an open alert
 RECOVERY_WINDOWS = 144  # a day: a cell of low capacity passes its peers in every cycle
 HEAT_LIMIT_K = 6.0  # racks are built to keep their cells within about 5 K
-
-
-class Gauge:
-    """What a profile says about the differences between healthy cells."""
-
-    def __init__(self, profile: Profile) -> None:
-        circuit = profile.circuit
-        row = int(np.abs(np.subtract(circuit.temperature, 25)).argmin())
-        tables = (circuit.r0, *(branch.resistance for branch in circuit.branches))
-        self.ohms = sum(float(np.median(table[row])) for table in tables)
-        self.capacity = 3600 * profile.capacity_ah
-        self._soc, self._volts = np.array(profile.ocv.soc), np.array(profile.ocv.volts)
-
-    def soc(self, rested: Array) -> Array:
-        return np.interp(rested, self._volts, self._soc)
-
-    def tolerance(self, median: Array, current: Array) -> tuple[Array, Array]:
-        """How far in V a healthy cell may be from the median: in all, and by its SOC alone."""
-        overpotential = self.ohms * current
-        soc = self.soc(median - overpotential)
-        below, at, above = np.interp(
-            soc + SOC_LIMIT * np.array([[-1], [0], [1]]), self._soc, self._volts
-        )
-        # Beyond the ends of the curve, the voltage says that the cells are polarised.
-        polarised = np.maximum(np.abs(overpotential), np.abs(median - at))
-        balance = np.maximum(at - below, above - at)
-        return np.hypot(np.hypot(SENSOR_LIMIT_V, balance), RESISTANCE_LIMIT * polarised), balance
 
 
 class Mean(msgspec.Struct, eq=False):
@@ -78,45 +51,46 @@ class Levels(msgspec.Struct, eq=False):
 
     offset: Mean  # V above the median cell
     warmth: Mean  # K above the median sensor
-    string: Mean  # of the rested voltage, the two tolerances and the charge
-    drift: Drift
+    string: Mean  # of the two tolerances, the median cell's voltage and SOC, and the temperature
+    course: Course
     stillness: Stillness
-    charge: float = 0.0  # in capacities, since the first sample
+    drives: Array  # summed over the samples
     seconds: float = 0.0
     samples: int = 0
+    windows: int = 0
 
     @classmethod
-    def empty(cls, cells: int, sensors: int) -> Self:
-        means = Mean.empty(cells), Mean.empty(sensors), Mean.empty(4)
-        return cls(*means, Drift.empty(cells), Stillness.empty(cells))
+    def empty(cls, cells: int, sensors: int, gauge: Gauge) -> Self:
+        means = Mean.empty(cells), Mean.empty(sensors), Mean.empty(5)
+        drives = len(gauge.elements)
+        return cls(*means, Course.empty(cells, drives), Stillness.empty(cells), np.zeros(drives))
 
-    def add(
-        self, volts: Array, median: Array, heat: Array, current: Array, step: Array, gauge: Gauge
-    ) -> None:
-        """Take a block. `step` is 0 across a gap."""
-        charge = self.charge + np.cumsum(current * step) / gauge.capacity
-        rested = median - gauge.ohms * current
-        self.string.add(np.column_stack([rested, *gauge.tolerance(median, current), charge]))
+    def add(self, reading: Reading, gauge: Gauge) -> None:
+        volts, median = reading.volts, reading.median
+        tolerances = gauge.tolerance(median, reading.c_rate)
+        self.string.add(np.column_stack([*tolerances, median, reading.soc, reading.celsius]))
         self.offset.add(volts - median[:, None])
         self.stillness.add(volts, median)
-        if heat.shape[1]:
-            self.warmth.add(heat - middle(heat)[:, None])
-        self.charge = float(charge[-1])
-        self.seconds += float(step.sum())
-        self.samples += len(step)
+        self.warmth.add(reading.warmth)
+        self.drives += reading.drives
+        self.seconds += reading.seconds
+        self.samples += len(median)
 
     @property
     def due(self) -> bool:
         return self.seconds >= WINDOW_S and self.samples >= MIN_SAMPLES
 
-    def close(self, time: float, gauge: Gauge, explained: Array) -> list[Verdict]:
-        """Judge the window and open the next. The `explained` cells' offsets are not judged."""
-        stuck = self.stillness.close()
-        still = stuck.value > stuck.limit
-        verdicts = [stuck, self._dropout(), self._offset(time, gauge, explained | still)]
-        if len(self.warmth.count):
-            verdicts.append(self._heat())
-        self.seconds, self.samples = 0.0, 0
+    def close(self, time: float, gauge: Gauge, misread: Array) -> list[Verdict]:
+        """Judge the window and open the next. The `misread` cells' offsets are forgotten."""
+        frozen = self.stillness.frozen()
+        verdicts = [self.stillness.close(), self._dropout()]
+        warmth = self.warmth.take()
+        self.course.offset[:, misread] = np.nan
+        verdicts += self._offset(time, gauge, warmth, misread | frozen)
+        if len(warmth):
+            verdicts.append(self._heat(warmth))
+        self.drives[:], self.seconds, self.samples = 0.0, 0.0, 0
+        self.windows += 1
         return verdicts
 
     def _dropout(self) -> Verdict:
@@ -130,34 +104,47 @@ class Levels(msgspec.Struct, eq=False):
             lambda i: f"It gave {read[i]} usable readings while other cells gave {best}.",
         )
 
-    def _offset(self, time: float, gauge: Gauge, explained: Array) -> Verdict:
-        rested, tolerance, balance, charge = self.string.take()
-        mean = self.offset.take()
-        offset = np.where(explained, np.nan, mean - peer_median(mean))
+    def _offset(self, time: float, gauge: Gauge, warmth: Array, skip: Array) -> list[Verdict]:
+        """A cell stands out by this window's offset, or by the course of the recent ones."""
+        tolerance, balance, volts, soc, celsius = self.string.take()
+        mean, drives = self.offset.take(), self.drives / self.samples
+        if np.isnan(soc + tolerance):
+            return []
+        soc = np.clip(soc, *gauge.possible_soc(drives, volts))  # a faulty current misleads SOC
+        if len(warmth) == len(mean):
+            polarisation = np.interp(soc, GRID, gauge.polarisation(drives))
+            mean -= (gauge.by_temperature(warmth, celsius) - 1) * polarisation
+        offset = np.where(skip, np.nan, mean - peer_median(mean))
         limit = np.maximum(tolerance, OUTLIER_STDS * scatter(mean))
-        self.drift.add(time, charge, gauge.soc(rested + offset) - gauge.soc(rested))
+        self.course.add(time, soc, drives, offset)
+        departure = self.course.departure(gauge)
+        value = np.maximum(np.abs(offset) / limit, departure / OUTLIER_STDS)
 
         def evidence(i: int) -> str:
-            side = "above" if offset[i] > 0 else "below"
-            why = f"; {self.drift.diagnose(i)[1]}" if abs(offset[i]) > limit else ""
             return (
-                f"It sits {1e3 * abs(offset[i]):.0f} mV {side} its peers "
-                f"(limit {1e3 * limit:.0f} mV){why}."
+                f"It sits {1e3 * abs(offset[i]):.0f} mV {'above' if offset[i] > 0 else 'below'} "
+                f"its peers (limit {1e3 * limit:.0f} mV), and its course is {departure[i]:.1f} "
+                f"standard deviations from theirs (limit {OUTLIER_STDS:g})."
             )
 
-        return Verdict(
+        def cause(i: int, standing: str | None) -> tuple[str, str]:
+            kind, _, reason = diagnose(self.course, gauge, i, standing)
+            return kind, f"{evidence(i)[:-1]}; {reason}."
+
+        verdict = Verdict(
             "offset",
-            np.abs(offset),
-            limit,
+            value,
+            1.0,
             evidence,
-            lambda i: self.drift.diagnose(i)[0],
+            cause,
             raise_after=OFFSET_WINDOWS,
             clear_after=RECOVERY_WINDOWS,
             can_clear=bool(balance > limit / 2),  # a flat OCV hides an imbalance
+            can_revise=self.windows % REVIEW_WINDOWS == 0,
         )
+        return [verdict]
 
-    def _heat(self) -> Verdict:
-        mean = self.warmth.take()
+    def _heat(self, mean: Array) -> Verdict:
         excess = mean - peer_median(mean)
         limit = np.maximum(HEAT_LIMIT_K, OUTLIER_STDS * scatter(mean))
         # Only a sensor per cell names a cell. Otherwise the warmest speaks for the string.

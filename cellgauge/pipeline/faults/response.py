@@ -11,8 +11,10 @@ from typing import Self
 import msgspec
 import numpy as np
 
+from cellgauge.pipeline.faults.gauge import Gauge
 from cellgauge.pipeline.faults.ledger import Verdict
 from cellgauge.pipeline.faults.peers import middle, peer_median, scatter
+from cellgauge.pipeline.faults.reading import Reading
 from cellgauge.pipeline.faults.spectra import Spectra
 from cellgauge.schemas.arrays import Array
 
@@ -27,6 +29,11 @@ RESTLESS_RATIO = 4.0  # to the peers' steps; more than any resistance short of f
 RESTLESS_V = 0.01  # rms; more than a reading that flickers between two 10 mV steps
 QUIETEST_V = 0.0005  # rms; below it, differences between sensors are rounding
 SPIKY_KURTOSIS = 7.0  # of the steps; Gaussian noise has 3, spikes in 3 % of the samples about 17
+SPIKE_V, SPIKE_RATIO = 0.03, 3.0  # a spike's least height, and its ratio to the peers' steps
+SPIKE_SHARE = 0.01  # of the readings
+MASKED_KURTOSIS = 4.0  # of spikes among the departures of a cell that is read at another instant
+SLOW_S = 8.0  # over less, a load may hardly move the voltage
+REVERSAL = -0.25  # correlation of successive steps: −0.5 for noise, positive on the OCV's knee
 GAIN_LIMIT = 0.3  # share above the peers; about twice the spread of a healthy string
 OUTLIER_STDS = 6.0  # of the scatter between cells
 
@@ -54,15 +61,19 @@ class Response(msgspec.Struct, eq=False):
     moves: Array  # steps that were not zero
     squares: Array  # Σ (own step − peers' step)²
     fourths: Array
+    products: Array  # Σ of each such difference times the one before
+    spikes: Array
+    expected: Array  # Σ the gain that SOC and temperature explain, weighted by `power`
+    power: float = 0.0  # Σ (median's step)²
     seconds: float = 0.0
 
     @classmethod
     def empty(cls, cells: int) -> Self:
         last = np.full(cells, np.nan, np.float32)
-        return cls(Spectra.empty(cells), last, *np.zeros((4, cells)))
+        return cls(Spectra.empty(cells), last, *np.zeros((7, cells)))
 
-    def add(self, volts: Array, seconds: float, after_gap: bool) -> None:
-        """Take a block's samples × cells."""
+    def add(self, reading: Reading, gauge: Gauge) -> None:
+        volts, after_gap = reading.volts, reading.after_gap
         own = np.diff(volts, axis=0, prepend=self.last[None])[int(after_gap) :]
         self.last = volts[-1].copy()
         peers = peer_median(own)
@@ -70,12 +81,19 @@ class Response(msgspec.Struct, eq=False):
         # A row that no cell can use is left out, so that it does not spoil a segment for all.
         rows = usable.any(axis=1)
         self.spectra.add(own[rows], peers[rows])
-        squares = np.where(usable, own - peers, 0) ** 2
+        apart = np.where(usable, own - peers, 0)
+        squares = apart**2
+        self.products += (apart[1:] * apart[:-1]).sum(axis=0)
+        if squares.max(initial=0) > SPIKE_V**2:
+            self.spikes += _count_spikes(np.where(usable, own, 0), apart)
+        power = float(np.nansum(np.diff(reading.median) ** 2)) + QUIETEST_V**2
+        self.expected += power * _expected_gain(reading, gauge)
+        self.power += power
         self.steps += usable.sum(axis=0)
         self.moves += (usable & (own != 0)).sum(axis=0)
         self.squares += squares.sum(axis=0)
         self.fourths += (squares**2).sum(axis=0)
-        self.seconds += seconds
+        self.seconds += reading.seconds
 
     @property
     def due(self) -> bool:
@@ -86,9 +104,18 @@ class Response(msgspec.Struct, eq=False):
         alive = self.moves >= SEGMENTS  # a stuck sensor is another check's
         verdicts = self._judge(alive & (self.spectra.segments >= SEGMENTS / 2))
         self.spectra.restart()
-        self.steps, self.moves, self.squares, self.fourths = np.zeros((4, len(self.last)))
-        self.seconds = 0.0
+        for total in self.steps, self.moves, self.squares, self.fourths, self.products:
+            total[:] = 0
+        self.spikes[:], self.expected[:], self.power, self.seconds = 0.0, 0.0, 0.0, 0.0
         return verdicts
+
+    def close_for_gain(self) -> list[Verdict]:
+        """For slowed readings, whose averaging has hidden any noise."""
+        verdicts = self.close()
+        if len(verdicts) < 2:
+            return []
+        gain = verdicts[1]
+        return [gain._replace(check="slow_gain", cause=gain.diagnose)]
 
     def _judge(self, judged: Array) -> list[Verdict]:
         if not judged.any():
@@ -138,13 +165,25 @@ class Response(msgspec.Struct, eq=False):
 
     def _noise(self, value: Array, limit: Array, finding: Callable[[int], str]) -> Verdict:
         kurtosis = self.fourths * self.steps / np.maximum(self.squares**2, 1e-30)
-        return Verdict(
-            "noise",
-            value,
-            limit,
-            lambda i: f"{finding(i)}; its departures from them have kurtosis {kurtosis[i]:.1f}.",
-            lambda i: "sensor_spiking" if kurtosis[i] > SPIKY_KURTOSIS else "sensor_noisy",
-        )
+        smooth = self.products > REVERSAL * self.squares
+
+        value = np.where(smooth & (value > limit), np.nan, value)
+        least_kurtosis = np.where(value > limit, SPIKY_KURTOSIS, MASKED_KURTOSIS)
+        spiky = limit * self.spikes / np.maximum(SPIKE_SHARE * self.steps, 2)
+        value = np.maximum(value, spiky)
+        spikes, steps = self.spikes.copy(), self.steps.copy()
+
+        def evidence(i: int) -> str:
+            return (
+                f"{finding(i)}; its departures from them have kurtosis {kurtosis[i]:.1f}, with "
+                f"{spikes[i]:.0f} spikes in {steps[i]:.0f} readings."
+            )
+
+        def cause(i: int, _: str | None) -> tuple[str, str]:
+            kind = "sensor_spiking" if kurtosis[i] > least_kurtosis[i] else "sensor_noisy"
+            return kind, evidence(i)
+
+        return Verdict("noise", value, limit, evidence, cause, can_revise=True)
 
     def _gain(self, excited: Array, coherent: Array) -> Verdict:
         """All cells carry one current, so the gain from the peers is a ratio of impedances."""
@@ -154,6 +193,8 @@ class Response(msgspec.Struct, eq=False):
         gain = spectra.cross[excited].real.sum(axis=0) / power
         unexplained = np.maximum(spectra.own[excited].sum(axis=0) / power - gain**2, 0)
         std = np.sqrt(unexplained / (2 * np.maximum(spectra.segments - 1, 1)))
+        expected = self.expected / self.power
+        gain /= expected / peer_median(expected)
         excess = gain - peer_median(gain)
         limit = np.maximum(GAIN_LIMIT + 2 * std, OUTLIER_STDS * scatter(gain))
         return Verdict(
@@ -165,3 +206,36 @@ class Response(msgspec.Struct, eq=False):
                 f"strongly as its peers' (limit {1 + limit[i]:.2f})."
             ),
         )
+
+
+def slowed(reading: Reading) -> Reading | None:
+    """The cells' means over about `SLOW_S`; None if the samples are nearly that far apart."""
+    rows = len(reading.step)
+    if 2 * reading.seconds > SLOW_S * rows:
+        return None
+    starts = np.linspace(0, rows, max(round(reading.seconds / SLOW_S), 1), False).astype(int)
+    counts = np.diff(starts, append=rows).astype(np.float32)
+    return reading._replace(
+        volts=np.add.reduceat(reading.volts, starts) / counts[:, None],
+        median=np.add.reduceat(reading.median, starts) / counts,
+        step=np.add.reduceat(reading.step, starts),
+    )
+
+
+def _count_spikes(own: Array, apart: Array) -> Array:
+    """Steps away from the peers and straight back, far larger than any that they take."""
+    size = np.abs(own[1:]) + np.abs(own[:-1])
+    others = (size.sum(axis=1, keepdims=True) - size) / (2 * (own.shape[1] - 1))
+    height = np.minimum(np.abs(apart[1:]), np.abs(apart[:-1])) * (apart[1:] * apart[:-1] < 0)
+    return (height > np.maximum(SPIKE_V, SPIKE_RATIO * others)).sum(axis=0)
+
+
+def _expected_gain(reading: Reading, gauge: Gauge) -> Array:
+    """Relative to the median cell. The profile may excuse a cell, but never accuses it."""
+    gain = np.ones(reading.volts.shape[1])
+    if reading.cell_soc is not None:
+        impedance = gauge.impedance(np.append(reading.cell_soc, reading.soc[-1]), reading.step[-1])
+        gain = impedance[:-1] / impedance[-1]
+    if reading.warmth.shape[1] == len(gain):
+        gain *= gauge.by_temperature(reading.warmth[-1], reading.celsius[-1])
+    return np.fmax(gain, 1)

@@ -9,6 +9,7 @@ from cellgauge.pipeline.faults.ledger import Verdict
 from cellgauge.schemas.arrays import Array
 
 SWING_LIMIT_V = 0.025  # more than two steps of the coarsest usual resolution, 10 mV
+QUIET_V = 0.003  # a string that moves less may leave a healthy reading unchanged
 MIN_READINGS = 5  # in a window
 
 
@@ -43,6 +44,10 @@ class Stillness(msgspec.Struct, eq=False):
         self.own.add(volts)
         self.string.add(np.where(read, median[:, None], np.nan))
         self.readings += read.sum(axis=0)
+
+    def frozen(self) -> Array:
+        """Whether each reading has stood still in a moving string, if not yet for long enough."""
+        return (self.own.high == self.own.low) & (self.string.high - self.string.low > QUIET_V)
 
     def close(self) -> Verdict:
         """Judge the window and open the next."""

@@ -22,6 +22,7 @@ CELL = _record(
     "resistance",  # relative to the profile's, when healthy
     "leak",  # SOC per second
     "warmth",  # K above the ambient at which it settles without a current
+    "read_early",  # steps before each sample at which its voltage is read
     "lost_capacity",  # share
     "added_resistance",  # share
     "soc",
@@ -110,9 +111,11 @@ def advance(
             string.current = _curtail(string, cells, wanted)
             string.curtailed = string.current != wanted
             _conduct(string, cells, branches, gains, pairs, ambient[row])
+            for i in range(len(cells)):
+                if step + cells[i].read_early == elapsed.shape[1] - 1:
+                    volts[row, i] = _voltage(cells[i], string.current)
         current[row] = string.current
         for i in range(len(cells)):
-            volts[row, i] = _voltage(cells[i], string.current)
             soc[row, i] = cells[i].soc
             temperature[row, i] = cells[i].temperature
 

@@ -12,6 +12,7 @@ from cellgauge.schemas.arrays import Array
 from cellgauge.schemas.profile import Circuit, Profile, Table
 
 LONGEST_STEP_S = 2.0  # the current moves between samples that are further apart
+SCAN_STEPS = 4  # per sample at least, if the cells are read in turn
 DIFFUSION_S = 600.0
 DIFFUSION_SOC = 0.015  # by which the surface leads the bulk at the usual rated current
 LINEAR_C_RATE = 1.0  # of the fastest pair's charge transfer, unless the profile states one
@@ -52,14 +53,18 @@ class Plant:
 
     def __init__(self, string: SimulatedString, rng: np.random.Generator) -> None:
         self._string = string
-        self.steps_per_sample = math.ceil(string.step_s / LONGEST_STEP_S)
+        fewest = SCAN_STEPS if string.sensors.scan else 1
+        self.steps_per_sample = max(math.ceil(string.step_s / LONGEST_STEP_S), fewest)
         self._step = string.step_s / self.steps_per_sample
         self._demand = Demand(string.duty, rng)
         build = LEAD if string.is_lead else LITHIUM
         pairs, ohms = _circuit(string.profile, self._step)
+        cells = _cells(string, build, rng)
+        turn = np.arange(string.cells)[::-1] / string.cells
+        cells["read_early"] = np.floor(turn * string.sensors.scan * self.steps_per_sample)
         self._arguments = (
             _controller(string, build, self._step),
-            _cells(string, build, rng),
+            cells,
             np.zeros((string.cells, len(pairs))),
             pairs,
             _faults(string),

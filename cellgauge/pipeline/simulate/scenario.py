@@ -97,6 +97,7 @@ class Sensors(msgspec.Struct, frozen=True):
     temperature_noise: float = 0.05
     temperature_offset: float = 0.3
     temperature_step: float = 0.1
+    scan: float = 0.0  # share of the sampling interval over which the cells are read in turn
 
 
 class SimulatedString(msgspec.Struct, frozen=True):
@@ -121,6 +122,7 @@ class SimulatedString(msgspec.Struct, frozen=True):
         require_within("the sampling interval in seconds", self.step_s, MIN_STEP_S, MAX_STEP_S)
         require_within("the initial SOC", self.initial_soc, 0, 1)
         require_within("the ambient temperature", self.ambient, -40, 70)
+        require_within("the scan", self.sensors.scan, 0, 1)
         if self.c_rate is not None:
             require_within("the C-rate", self.c_rate, 0, 50)
         for fault in self.faults:

@@ -3,24 +3,42 @@
 from collections.abc import Iterator
 
 import msgspec
+import numpy as np
 
-from cellgauge.pipeline.faults.current import Polarity, judge_offset
+from cellgauge.pipeline.faults.budget import Budget
+from cellgauge.pipeline.faults.gauge import Gauge
 from cellgauge.pipeline.faults.ledger import Ledger, Verdict
-from cellgauge.pipeline.faults.levels import Gauge, Levels
-from cellgauge.pipeline.faults.peers import MIN_PEERS, middle
-from cellgauge.pipeline.faults.response import Response
+from cellgauge.pipeline.faults.levels import Levels
+from cellgauge.pipeline.faults.parallel import Branches
+from cellgauge.pipeline.faults.peers import MIN_PEERS
+from cellgauge.pipeline.faults.polarity import Polarity
+from cellgauge.pipeline.faults.reading import Reading, read
+from cellgauge.pipeline.faults.response import Response, slowed
 from cellgauge.pipeline.stage import BlockStage, BlockState
+from cellgauge.schemas.arrays import Array
 from cellgauge.schemas.block import Block
 from cellgauge.schemas.fleet import Battery
 from cellgauge.schemas.results import Output
+
+SENSOR_CHECKS = "sensor_stuck", "noise"
+# While a check on the left has an alert, those on the right would only report its effects.
+EXPLAINS = {
+    "sensor_stuck": ("offset",),
+    "noise": ("offset",),
+    "current_sign": ("current_offset",),
+}
 
 
 class FaultState(BlockState, kw_only=True, eq=False):
     widths: tuple[int, int] = (0, 0)  # cell voltages and cell temperatures
     ledger: Ledger = msgspec.field(default_factory=Ledger)
     polarity: Polarity = msgspec.field(default_factory=Polarity)
+    budget: Budget = msgspec.field(default_factory=Budget)
+    lags: Array | None = None  # of the circuit, under the measured current
     levels: Levels | None = None
     response: Response | None = None
+    slow_response: Response | None = None  # of fast telemetry, averaged
+    branches: Branches = msgspec.field(default_factory=Branches)
 
 
 class FaultStage(BlockStage[FaultState]):
@@ -47,38 +65,49 @@ class FaultStage(BlockStage[FaultState]):
             )
             output.alerts += state.ledger.close(block.asset, now, reason)
             state.widths = cells, sensors
-            state.levels = state.response = None
+            state.levels = state.response = state.slow_response = None
         for verdict in self._judge(state, block):
             output.alerts += state.ledger.enter(verdict, block.asset, now)
+            for check in EXPLAINS.get(verdict.check, ()):
+                blamed, reason = state.ledger.held(verdict.check), "A faulty sensor explains it."
+                output.alerts += state.ledger.withdraw(check, blamed, block.asset, now, reason)
+        output.alerts += state.branches.check(block, self.profile.capacity_ah)
         return output
 
     def _judge(self, state: FaultState, block: Block) -> Iterator[Verdict]:
         """Give the block to each check, and yield the verdicts on the windows that it completes."""
-        samples, (cells, sensors) = block.samples, state.widths
-        volts = samples.cell_voltages
-        median = middle(volts)
-        step = block.step.copy()
-        if block.after_gap:
-            step[0] = 0
-        seconds = float(step.sum())
-
-        c_rate = samples.current / self.profile.capacity_ah
-        state.polarity.add(c_rate, median, seconds, block.after_gap)
-        if state.polarity.due:
-            yield from state.polarity.close()
-        if block.estimates is not None and block.period > state.seen_until:  # once a period
-            yield judge_offset(block.estimates, self.profile.capacity_ah)
+        cells, sensors = state.widths
+        if state.lags is None or len(state.lags) != len(self._gauge.at_rest()):
+            state.lags, state.levels, state.polarity = self._gauge.at_rest(), None, Polarity()
+        reading = read(block, self._gauge, self.profile.capacity_ah, state.lags)
+        yield from self._judge_current(state, reading)
 
         if cells > MIN_PEERS:
             response = state.response = state.response or Response.empty(cells)
-            response.add(volts, seconds, block.after_gap)
+            response.add(reading, self._gauge)
             if response.due:
                 yield from response.close()
+            if slow := slowed(reading):
+                response = state.slow_response = state.slow_response or Response.empty(cells)
+                response.add(slow, self._gauge)
+                if response.due:
+                    yield from response.close_for_gain()
 
         if cells > 1 or sensors > MIN_PEERS:
-            levels = state.levels = state.levels or Levels.empty(cells, sensors)
-            heat = samples.cell_temperatures
-            levels.add(volts, median, heat, samples.current, step, self._gauge)
+            levels = state.levels = state.levels or Levels.empty(cells, sensors, self._gauge)
+            levels.add(reading, self._gauge)
             if levels.due:
-                resistive = state.ledger.raised("high_resistance", cells)
-                yield from levels.close(samples.time[-1], self._gauge, explained=resistive)
+                misread = np.zeros(cells, bool)
+                misread[[cell - 1 for cell in state.ledger.held(*SENSOR_CHECKS)]] = True
+                yield from levels.close(block.samples.time[-1], self._gauge, misread)
+
+    def _judge_current(self, state: FaultState, reading: Reading) -> Iterator[Verdict]:
+        state.polarity.add(reading, self._gauge)
+        if state.polarity.due:
+            yield from state.polarity.close()
+        if state.ledger.held("current_sign"):
+            state.budget = Budget()
+            return
+        state.budget.add(reading, self._gauge)
+        if state.budget.due:
+            yield from state.budget.close(reading, self._gauge, self.profile.capacity_ah)

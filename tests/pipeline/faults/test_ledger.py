@@ -32,3 +32,22 @@ def test_only_a_window_that_could_show_the_fault_clears_it():
     assert changes([2] * 20, ledger, limit=10) == []
     assert changes([0] * 20, ledger, can_clear=False) == []
     assert [alert.state for alert in ledger.close("a", 0, "why")] == ["cleared"]
+
+
+def enter(ledger, check, value, kind):
+    verdict = Verdict(check, np.array([value]), 1.0, str, lambda *_: (kind, ""), can_revise=True)
+    return [(alert.kind, alert.state) for alert in ledger.enter(verdict, "a", 0)]
+
+
+def test_a_kind_is_revised_when_two_diagnoses_in_a_row_agree():
+    ledger = Ledger()
+    found = [enter(ledger, "check", 2, kind) for kind in "aababb"]
+    assert found == [[], [("a", "raised")], [], [], [], [("a", "cleared"), ("b", "raised")]]
+
+
+def test_two_checks_share_one_alert():
+    ledger = Ledger()
+    found = [enter(ledger, check, 2, "a") for check in "xxyy"]
+    assert found == [[], [("a", "raised")], [], []]
+    assert ledger.withdraw("x", [1], "a", 0, "why") == []
+    assert [alert.state for alert in ledger.withdraw("y", [1], "a", 0, "why")] == ["cleared"]

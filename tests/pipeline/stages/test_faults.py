@@ -54,6 +54,17 @@ def brief(alerts):
     return [(alert.cell, alert.kind, alert.state) for alert in alerts]
 
 
+def standing(alerts):
+    states = {(alert.cell, alert.kind): alert.state for alert in alerts}
+    return {key for key, state in states.items() if state == "raised"}
+
+
+def whole_chain(profile, hours, *faults, **string):
+    chain = Chain(Fleet.uniform(profile))
+    batches = Bench(profile).simulate(hours, *faults, **{"step_s": 30, **string})
+    return [alert for samples in batches for alert in chain.feed(samples).alerts]
+
+
 @pytest.mark.parametrize("cells", [4, 40])
 @pytest.mark.parametrize(
     "kind",
@@ -68,9 +79,9 @@ def brief(alerts):
         "abnormal_heating",
     ],
 )
-def test_a_fault_is_named_once(kind, cells):
+def test_a_fault_is_named(kind, cells):
     alerts = Bench().run(8, Fault(kind, cell=3, start=3600), cells=cells, step_s=4)
-    assert brief(alerts) == [(3, kind, "raised")]
+    assert standing(alerts) == {(3, kind)} and len(alerts) <= 3
     assert alerts[0].time > START + 3600
     assert re.search(r"\d", alerts[0].evidence) and "nan" not in alerts[0].evidence
 
@@ -82,9 +93,45 @@ def test_any_sampling_interval_serves(step_s, hours):
     assert {(2, "high_resistance", "raised"), (7, "sensor_noisy", "raised")} == set(brief(alerts))
 
 
-def test_low_capacity_is_raised_once_over_many_cycles():
-    alerts = Bench().run(72, Fault("low_capacity", cell=3, size=0.4), duty="cc-cv", step_s=30)
-    assert [(alert.cell, alert.state) for alert in alerts] == [(3, "raised")]
+def test_low_capacity_stays_raised_over_many_cycles():
+    alerts = whole_chain("lead-carbon", 72, Fault("low_capacity", cell=3, size=0.4), duty="cc-cv")
+    assert standing(alerts) == {(3, "low_capacity")}
+    assert alerts[-1].time < START + 24 * 3600
+
+
+@pytest.mark.parametrize("profile", ["lfp", "nmc"])
+@pytest.mark.parametrize("kind", ["high_resistance", "low_capacity", "imbalance"])
+def test_causes_are_told_apart_under_a_steady_load(kind, profile):
+    alerts = whole_chain(profile, 16, Fault(kind, cell=3, start=3600), duty="cc-cv")
+    assert standing(alerts) == {(3, kind)}
+
+
+def test_a_slow_leak_is_named_with_its_rate():
+    alerts = whole_chain("nmc", 96, Fault("self_discharge", cell=3, size=0.04))
+    assert standing(alerts) == {(3, "self_discharge")}
+    rate = re.search(r"loses ([\d.]+) points", alerts[-1].evidence)
+    assert float(rate[1]) == pytest.approx(4, rel=0.3)
+
+
+def test_a_cold_cell_is_not_blamed_for_its_resistance():
+    fault = Fault("high_resistance", cell=3, size=0.5)
+    bench = Bench("nmc")
+    batches = bench.simulate(4, fault, step_s=5)
+    assert standing(bench.alerts(batches)) == {(3, "high_resistance")}
+    for samples in batches:
+        samples.cell_temperatures[:, 2] -= 20
+    assert Bench("nmc").alerts(batches) == []
+
+
+def test_resistance_shows_where_single_steps_drown_in_noise():
+    alerts = Bench("nca").run(1.5, Fault("high_resistance", cell=3), cells=6, step_s=0.2)
+    assert brief(alerts) == [(3, "high_resistance", "raised")]
+
+
+def test_cells_read_in_turn_show_their_faults_and_no_others():
+    faults = Fault("sensor_spiking", cell=2, size=0.15), Fault("high_resistance", cell=9, size=1)
+    alerts = whole_chain("lead-carbon", 12, *faults, sensors=Sensors(scan=1))
+    assert standing(alerts) == {(2, "sensor_spiking"), (9, "high_resistance")}
 
 
 def test_a_wrong_current_sign_shows_in_a_single_cell():
@@ -92,11 +139,16 @@ def test_a_wrong_current_sign_shows_in_a_single_cell():
     assert brief(alerts) == [(None, "current_sign", "raised")]
 
 
-def test_a_current_offset_shows_behind_the_soc_stage():
-    chain = Chain(Fleet.uniform("nmc"))
-    batches = Bench("nmc").simulate(24, Fault("current_offset", start=3600), cells=1, step_s=10)
-    alerts = [alert for samples in batches for alert in chain.feed(samples).alerts]
-    assert brief(alerts) == [(None, "current_offset", "raised")]
+@pytest.mark.parametrize(("size", "side"), [(0.05, "too high"), (-0.05, "too low")])
+def test_a_current_offset_shows_in_the_counted_charge(size, side):
+    alerts = Bench().run(24, Fault("current_offset", size=size), cells=1, step_s=30)
+    assert brief(alerts) == [(None, "current_offset", "raised")] and side in alerts[0].evidence
+
+
+@pytest.mark.parametrize("stated", [350, 700])
+def test_a_wrong_capacity_is_not_a_current_offset(stated):
+    batches = Bench().simulate(48, duty="cc-cv", step_s=30)
+    assert Bench(capacity_ah=stated).alerts(batches) == []
 
 
 @pytest.mark.parametrize("kind", ["sensor_noisy", "sensor_stuck", "sensor_dropout"])
@@ -191,4 +243,4 @@ def test_field_packs_raise_only_the_failing_cell(data):
         return Bench("nmc", capacity_ah=150).alerts(read_log(data / "ev-packs" / f"{car}.parquet"))
 
     assert alerts("car1") == []
-    assert [(alert.cell, alert.state) for alert in alerts("car2")] == [(82, "raised")]
+    assert {alert.cell for alert in alerts("car2")} == {82}

@@ -1,0 +1,156 @@
+"""Simulated strings with a fault each, and what the whole chain makes of them."""
+
+import functools
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from cellgauge.pipeline.chain import Chain
+from cellgauge.pipeline.simulate import Fault, Sensors, SimulatedString, simulate
+from cellgauge.pipeline.simulate.scenario import DUTIES, KINDS, Duty
+from cellgauge.pipeline.simulate.stream import START
+from cellgauge.schemas.fleet import Fleet
+from cellgauge.schemas.profile import CHEMISTRIES, load_profile
+from cellgauge.schemas.results import Alert
+from cellgauge.schemas.samples import Samples
+
+# A seed draws the cells, the duty, and each fault's cell, start and size.
+TUNING_SEEDS = range(100)
+SCORING_SEED = 1000
+
+SIZES: dict[str, tuple[float, float] | None] = {
+    "sensor_stuck": None,
+    "sensor_spiking": (0.06, 0.3),
+    "sensor_noisy": (0.01, 0.04),
+    "sensor_dropout": (0.4, 1.0),
+    "high_resistance": (0.45, 1.2),
+    "self_discharge": (0.15, 0.6),
+    "low_capacity": (0.18, 0.4),
+    "imbalance": (0.1, 0.25),
+    "abnormal_heating": (9.0, 18.0),
+    "current_offset": (0.04, 0.1),
+    "current_sign": None,
+}
+SLOW = "self_discharge", "low_capacity", "imbalance", "current_offset"  # show in the charge alone
+
+profile_of = functools.cache(load_profile)
+
+
+class Trial(NamedTuple):
+    string: SimulatedString
+    hours: float
+    seed: int
+
+
+class Outcome(NamedTuple):
+    """Of one fault. Only alerts on its own cell, raised after its start, count."""
+
+    fault: Fault
+    standing: frozenset[str]  # the kinds that are open at the end
+    delay_s: float  # to the first alert of any kind
+    named_s: float  # to the last raising of the right kind
+
+    @property
+    def found(self) -> bool:
+        """An alert on the whole string names no cell, so only its kind can tie it to the fault."""
+        return bool(self.standing) if self.fault.cell else self.fault.kind in self.standing
+
+    @property
+    def named(self) -> bool:
+        """The right kind stands at the end, and no other."""
+        return self.standing == {self.fault.kind}
+
+
+def string_of(
+    chemistry: str, duty: Duty, cells: int, step_s: float, scan: float, *faults: Fault
+) -> SimulatedString:
+    name = "-".join([chemistry, duty, str(cells), f"{step_s:g}", *{f.kind for f in faults}])
+    profile, sensors = profile_of(chemistry), Sensors(scan=scan)
+    return SimulatedString(name, profile, duty, cells, step_s, faults=faults, sensors=sensors)
+
+
+def can_show(kind: str, chemistry: str, duty: Duty) -> bool:
+    """A small capacity shows only if the SOC swings, and on LFP only off the plateau."""
+    shallow = duty in ("regulation", "pv")
+    return not (kind == "low_capacity" and shallow and chemistry not in ("nmc", "nca"))
+
+
+def draw_fault(kind: str, cells: int, latest_s: float, rng: np.random.Generator) -> Fault:
+    sizes = SIZES[kind]
+    size = sizes and float(np.exp(rng.uniform(*np.log(sizes))))
+    if size and kind == "current_offset":
+        size *= float(rng.choice([-1, 1]))
+    cell = None if KINDS[kind].target == "string" else int(rng.integers(cells)) + 1
+    return Fault(kind, cell, start=float(rng.uniform(0, latest_s)), size=size)
+
+
+def slow_trials(seed: int) -> Iterator[Trial]:
+    """At 30 s: every kind in every chemistry under every duty that can show it."""
+    rng = np.random.default_rng([seed, 1])
+    for kind, chemistry, duty in itertools.product(SIZES, CHEMISTRIES, DUTIES):
+        cells, scan = int(rng.choice([4, 12, 24])), float(rng.choice([0, 0, 1]))
+        fault = draw_fault(kind, cells, 2 * 3600, rng)
+        if can_show(kind, chemistry, duty):
+            string = string_of(chemistry, duty, cells, 30, scan, fault)
+            yield Trial(string, _hours(kind), seed)
+
+
+def long_string_trials(seed: int) -> Iterator[Trial]:
+    """400 cells at 30 s: every kind once."""
+    rng = np.random.default_rng([seed, 2])
+    for kind in SIZES:
+        places = [p for p in itertools.product(CHEMISTRIES, DUTIES) if can_show(kind, *p)]
+        chemistry, duty = places[rng.integers(len(places))]
+        string = string_of(chemistry, duty, 400, 30, 0, draw_fault(kind, 400, 2 * 3600, rng))
+        yield Trial(string, _hours(kind), seed)
+
+
+def fast_trials(seed: int) -> Iterator[Trial]:
+    """At 10 Hz, where hours are dear: every kind once, on cells and duties that show it soon."""
+    rng = np.random.default_rng([seed, 3])
+    for kind in SIZES:
+        chemistry, cells = str(rng.choice(["nmc", "nca"])), int(rng.choice([4, 12]))
+        duty: Duty = "cc-cv" if kind == "low_capacity" else "regulation"
+        fault = draw_fault(kind, cells, 600, rng)
+        string = string_of(chemistry, duty, cells, 0.1, float(rng.choice([0, 1])), fault)
+        hours = {"self_discharge": 10, "high_resistance": 2}.get(kind, 6 if kind in SLOW else 1.5)
+        yield Trial(string, hours, seed)
+
+
+def healthy_trials(seed: int) -> Iterator[Trial]:
+    rng = np.random.default_rng([seed, 4])
+    for chemistry, duty in itertools.product(CHEMISTRIES, DUTIES):
+        for cells, hours in (4, 24), (96, 40):
+            string = string_of(chemistry, duty, cells, 30, float(rng.choice([0, 0, 1])))
+            yield Trial(string, hours, seed)
+    yield Trial(string_of("lead-carbon", "regulation", 400, 30, 0), 24, seed)
+    yield Trial(string_of("lfp", "regulation", 16, 0.1, 1), 2, seed)
+
+
+def alerts_of(batches: Iterable[Samples], fleet: Fleet) -> list[Alert]:
+    """Every warning or worse of the whole chain."""
+    chain = Chain(fleet)
+    alerts = [alert for samples in batches for alert in chain.feed(samples).alerts]
+    return [alert for alert in alerts + chain.flush().alerts if alert.severity != "info"]
+
+
+def run_trial(trial: Trial) -> list[Alert]:
+    chunks = simulate([trial.string], 3600 * trial.hours, trial.seed)
+    return alerts_of((c.samples for c in chunks), Fleet.uniform(trial.string.profile.chemistry))
+
+
+def outcome_of(fault: Fault, alerts: list[Alert]) -> Outcome:
+    begun = START + fault.start
+    own = [alert for alert in alerts if alert.cell == fault.cell and alert.time >= begun]
+    last = {alert.kind: alert for alert in own}
+    standing = frozenset(kind for kind, alert in last.items() if alert.state == "raised")
+    delay = own[0].time - begun if own else np.nan
+    named = last[fault.kind].time - begun if fault.kind in standing else np.nan
+    return Outcome(fault, standing, delay, named)
+
+
+def _hours(kind: str) -> float:
+    """A slow cycle changes its current only a few times a day, and the sign shows only then."""
+    return 24 if kind in (*SLOW, "current_sign") else 12
