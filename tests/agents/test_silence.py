@@ -1,7 +1,8 @@
-"""The first stage's agent and the wall clock, with a stand-in for the broker."""
+"""The first stage's agent and the wall clock, mostly with a stand-in for the broker."""
 
 import asyncio
 import json
+import time
 from types import SimpleNamespace
 
 import pytest
@@ -10,6 +11,8 @@ from cellgauge.agents import agent, metrics, stages
 from cellgauge.agents.settings import WorkerSettings
 from cellgauge.pipeline.stages.denoise import DenoiseStage
 from cellgauge.schemas.fleet import Fleet
+from cellgauge.schemas.samples import Samples
+from tests.agents.deployment import PATIENCE_S, run_in_process
 
 NOW = 1_800_000_000.0
 
@@ -41,8 +44,8 @@ class Stream:
 
     def turn(self, at, times=(), sent=None, asset="a", reachable=True, **fields):
         self.now, messages = NOW + at, []
-        for time in times:
-            reading = {"asset": asset, "time": NOW + time, "current": 0, "voltage": 2.1, **fields}
+        for second in times:
+            reading = {"asset": asset, "time": NOW + second, "current": 0, "voltage": 2.1, **fields}
             self.offset += 1
             stamp = NOW + (at if sent is None else sent)
             where = {"partition": 0, "offset": self.offset, "key": asset.encode()}
@@ -113,3 +116,21 @@ def test_glitches_are_counted_by_signal(stream):
     before = counter.get()
     stream.turn(3, [1, 2, 2], temperature=255)
     assert counter.get() - before == 2  # the duplicate is a rejected row
+
+
+def test_a_real_worker_reports_a_silence_as_it_lasts_and_as_a_run_does(deployment, tmp_path):
+    fleet = tmp_path / "fleet.toml"
+    fleet.write_text('version = 1\n[[assets]]\nprofile = "lead-carbon"\nsilent_s = 5\n')
+    deployment.start("--fleet", fleet)
+
+    def send():
+        samples = Samples.of("a", [time.time()], current=[0], voltage=[2.1])
+        deployment.replay([samples])
+        return samples
+
+    first, patience = send(), time.monotonic() + PATIENCE_S
+    while not deployment.read(deployment.topics.alerts):
+        assert time.monotonic() < patience
+        time.sleep(0.5)
+    deployment.expect(run_in_process(Fleet.load(fleet), [first, send()]))
+    assert [a["state"] for a in deployment.read(deployment.topics.alerts)] == ["raised", "cleared"]

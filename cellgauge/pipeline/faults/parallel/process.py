@@ -77,12 +77,12 @@ class Process(msgspec.Struct, eq=False):
         reference, finite, and broadcast to samples × branches.
         """
         shape = len(step), *self.cells.shape
-        columns = (
+        readings, heat, impedance = (
             np.array(np.broadcast_to(values, readings.shape), np.float64, order="C").reshape(shape)
             for values in (readings, heat, impedance)
         )
         fused, found = np.empty(len(step)), np.empty((3, *shape))
-        _track(self.cells, self.lags, step, load, *columns, np.empty(shape[1] + 1), fused, found)
+        _track(self.cells, self.lags, step, load, readings, heat, impedance, fused, found)
         return Estimate(fused, *found.reshape(3, len(step), -1))
 
 
@@ -95,12 +95,11 @@ def _track(
     readings: Array,
     heat: Array,
     impedance: Array,
-    witnesses: Array,
     fused: Array,
     found: Array,
 ) -> None:
     floors, parallel = cells.shape
-    kept = np.empty(INPUTS)
+    kept, witnesses = np.empty(INPUTS), np.empty(floors + 1)
     for row in range(len(step)):
         for k in range(INPUTS):
             kept[k] = np.exp(-step[row] / MEMORY_S[k])
