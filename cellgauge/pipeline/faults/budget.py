@@ -36,7 +36,7 @@ class Budget(msgspec.Struct, eq=False):
         self.charge += net - (1 - gauge.efficiency) * (gross + net) / 2
         self.throughput += gross
         drives = reading.drives / len(moved)
-        if net > 0 and reading.median[-1] > np.interp(FULL_SOC, GRID, gauge.curve(drives)):
+        if net > 0 and reading.level > np.interp(FULL_SOC, GRID, gauge.curve(drives)):
             self.spill += net
         self.hours += reading.seconds / 3600
         self.seconds += reading.seconds
@@ -47,7 +47,7 @@ class Budget(msgspec.Struct, eq=False):
 
     def close(self, reading: Reading, gauge: Gauge, capacity_ah: float) -> list[Verdict]:
         """Judge the least offset that explains the charge since any earlier mark."""
-        low, high = gauge.possible_soc(reading.drives / len(reading.step), reading.median.mean())
+        low, high = gauge.possible_soc(reading.drives / len(reading.step), reading.level)
         mark = np.array([self.hours, self.charge, self.throughput, self.spill, low, high])
         earlier = self.marks[self.marks[:, 0] <= self.hours - SHORTEST_H]
         self.marks, self.seconds = np.vstack([self.marks, mark])[-KEPT:], 0.0

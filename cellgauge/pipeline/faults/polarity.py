@@ -35,7 +35,8 @@ class Polarity(msgspec.Struct, eq=False):
     seconds: float = 0.0
 
     def add(self, reading: Reading, gauge: Gauge) -> None:
-        sums = np.array([reading.seconds, len(reading.step), reading.median.sum(), *reading.drives])
+        rows = len(reading.step)
+        sums = np.array([reading.seconds, rows, rows * reading.level, *reading.drives])
         if reading.after_gap or self.sums is None:
             self.sums, self.last = sums, None
         else:

@@ -6,6 +6,7 @@ import numpy as np
 
 from cellgauge.pipeline.faults.gauge import Gauge
 from cellgauge.pipeline.faults.peers import middle
+from cellgauge.pipeline.faults.sweeps import gathered
 from cellgauge.schemas.arrays import Array
 from cellgauge.schemas.block import Block
 
@@ -15,6 +16,7 @@ class Reading(NamedTuple):
 
     volts: Array  # of each cell
     median: Array  # V
+    level: float  # V, its mean over the block
     warmth: Array  # K of each sensor above the median one
     celsius: Array
     c_rate: Array
@@ -26,12 +28,14 @@ class Reading(NamedTuple):
     after_gap: bool
 
 
-def read(block: Block, gauge: Gauge, capacity_ah: float, lags: Array) -> Reading:
-    """Advances `lags`. Without the SOC stage's estimates, the voltage gives a rough SOC."""
+def read(block: Block, gauge: Gauge, capacity_ah: float, lags: Array, sweep: Array) -> Reading:
+    """Advances `lags` and `sweep`. Without the SOC stage's estimates, the SOC is a rough one."""
     samples, step = block.samples, block.step.copy()
     if block.after_gap:
-        step[0], lags[:-1] = 0, 0
-    c_rate, median = samples.current / capacity_ah, middle(samples.cell_voltages)
+        step[0], lags[:-1], sweep[:] = 0, 0, np.nan
+    volts = gathered(samples.cell_voltages, sweep)
+    c_rate, median = samples.current / capacity_ah, middle(volts)
+    known = median[~np.isnan(median)]
     heat = samples.cell_temperatures
     celsius = middle(heat) if heat.shape[1] else samples.temperature
     cell_soc = None if block.estimates is None else block.estimates.soc
@@ -41,8 +45,9 @@ def read(block: Block, gauge: Gauge, capacity_ah: float, lags: Array) -> Reading
         charge = np.cumsum(c_rate * step) / 3600
         soc = np.sort(cell_soc)[len(cell_soc) // 2] + charge - charge[-1]
     return Reading(
-        volts=samples.cell_voltages,
+        volts=volts,
         median=median,
+        level=float(known.mean()) if len(known) else np.nan,
         warmth=heat - celsius[:, None],
         celsius=celsius,
         c_rate=c_rate,

@@ -73,8 +73,14 @@ class Response(msgspec.Struct, eq=False):
         return cls(Spectra.empty(cells), last, *np.zeros((7, cells)))
 
     def add(self, reading: Reading, gauge: Gauge) -> None:
-        volts, after_gap = reading.volts, reading.after_gap
-        own = np.diff(volts, axis=0, prepend=self.last[None])[int(after_gap) :]
+        self.seconds += reading.seconds
+        if reading.after_gap:
+            self.last = np.full_like(self.last, np.nan)
+        heard = ~np.isnan(reading.median)
+        if not heard.any():
+            return
+        volts = reading.volts if heard.all() else reading.volts[heard]
+        own = np.diff(volts, axis=0, prepend=self.last[None])
         self.last = volts[-1].copy()
         peers = peer_median(own)
         usable = ~np.isnan(peers)
@@ -93,7 +99,6 @@ class Response(msgspec.Struct, eq=False):
         self.moves += (usable & (own != 0)).sum(axis=0)
         self.squares += squares.sum(axis=0)
         self.fourths += (squares**2).sum(axis=0)
-        self.seconds += reading.seconds
 
     @property
     def due(self) -> bool:

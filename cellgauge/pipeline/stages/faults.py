@@ -35,6 +35,7 @@ class FaultState(BlockState, kw_only=True, eq=False):
     polarity: Polarity = msgspec.field(default_factory=Polarity)
     budget: Budget = msgspec.field(default_factory=Budget)
     lags: Array | None = None  # of the circuit, under the measured current
+    sweep: Array | None = None  # the cells read so far, if each row carries only some
     levels: Levels | None = None
     response: Response | None = None
     slow_response: Response | None = None  # of fast telemetry, averaged
@@ -79,7 +80,9 @@ class FaultStage(BlockStage[FaultState]):
         cells, sensors = state.widths
         if state.lags is None or len(state.lags) != len(self._gauge.at_rest()):
             state.lags, state.levels, state.polarity = self._gauge.at_rest(), None, Polarity()
-        reading = read(block, self._gauge, self.profile.capacity_ah, state.lags)
+        if state.sweep is None or len(state.sweep) != cells:
+            state.sweep = np.full(cells, np.nan, np.float32)
+        reading = read(block, self._gauge, self.profile.capacity_ah, state.lags, state.sweep)
         yield from self._judge_current(state, reading)
 
         if cells > MIN_PEERS:

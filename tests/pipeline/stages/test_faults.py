@@ -134,6 +134,16 @@ def test_cells_read_in_turn_show_their_faults_and_no_others():
     assert standing(alerts) == {(2, "sensor_spiking"), (9, "high_resistance")}
 
 
+@pytest.mark.parametrize("modules", [2, 12])
+@pytest.mark.parametrize("kind", ["sensor_stuck", "sensor_spiking", "sensor_dropout", "imbalance"])
+def test_rows_that_carry_one_module_each_are_gathered(kind, modules):
+    bench = Bench()
+    [samples] = bench.simulate(3, Fault(kind, cell=3, start=600), cells=12, step_s=1)
+    turn = np.arange(len(samples))[:, None] % modules
+    samples.cell_voltages[turn != np.arange(12) * modules // 12] = np.nan
+    assert standing(bench.alerts([samples])) == {(3, kind)}
+
+
 def test_a_wrong_current_sign_shows_in_a_single_cell():
     alerts = Bench().run(1, Fault("current_sign"), cells=1)
     assert brief(alerts) == [(None, "current_sign", "raised")]
