@@ -121,7 +121,7 @@ def test_glitches_are_counted_by_signal(stream):
 def test_a_real_worker_reports_a_silence_as_it_lasts_and_as_a_run_does(deployment, tmp_path):
     fleet = tmp_path / "fleet.toml"
     fleet.write_text('version = 1\n[[assets]]\nprofile = "lead-carbon"\nsilent_s = 5\n')
-    deployment.start("--fleet", fleet)
+    deployment.start("--fleet", fleet).wait_until_ready()
 
     def send():
         samples = Samples.of("a", [time.time()], current=[0], voltage=[2.1])
