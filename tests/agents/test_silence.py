@@ -124,7 +124,8 @@ def test_a_real_worker_reports_a_silence_as_it_lasts_and_as_a_run_does(deploymen
     deployment.start("--fleet", fleet).wait_until_ready()
 
     def send():
-        samples = Samples.of("a", [time.time()], current=[0], voltage=[2.1])
+        now = time.time()  # two samples, since an asset's very first waits for the next
+        samples = Samples.of("a", [now - 0.1, now], current=[0, 0], voltage=[2.1, 2.1])
         deployment.replay([samples])
         return samples
 
