@@ -12,7 +12,8 @@ from cellgauge.agents.settings import WorkerSettings
 from cellgauge.pipeline.stages.denoise import DenoiseStage
 from cellgauge.schemas.fleet import Fleet
 from cellgauge.schemas.samples import Samples
-from tests.agents.deployment import PATIENCE_S, run_in_process
+from tests.agents.deployment import PATIENCE_S
+from tests.pipeline.intake.support import denoise
 
 NOW = 1_800_000_000.0
 
@@ -129,9 +130,14 @@ def test_a_real_worker_reports_a_silence_as_it_lasts_and_as_a_run_does(deploymen
         deployment.replay([samples])
         return samples
 
-    first, patience = send(), time.monotonic() + PATIENCE_S
-    while not deployment.read(deployment.topics.alerts):
-        assert time.monotonic() < patience
-        time.sleep(0.5)
-    deployment.expect(run_in_process(Fleet.load(fleet), [first, send()]))
-    assert [a["state"] for a in deployment.read(deployment.topics.alerts)] == ["raised", "cleared"]
+    def published(count):
+        patience = time.monotonic() + PATIENCE_S
+        while len(alerts := deployment.read(deployment.topics.alerts)) < count:
+            assert time.monotonic() < patience
+            time.sleep(0.5)
+        return [(a["state"], a["evidence"]) for a in alerts[:count]]  # it falls silent again
+
+    first = send()
+    published(1)
+    expected = denoise(first, send(), silent_s=5).alerts
+    assert published(2) == [(alert.state, alert.evidence) for alert in expected]
