@@ -54,7 +54,8 @@ def test_a_small_current_meets_the_profiles_resistance():
     samples, _ = record(2, duty="cc-cv", initial_soc=0.47, c_rate=0.1, step_s=0.001, **IDEAL)
     rested = np.interp(0.47, CELL.ocv.soc, CELL.ocv.volts)
     ohms = (samples.cell_voltages[0, 0] - rested) / samples.current[0]
-    assert ohms == pytest.approx(np.interp(0.47, CELL.circuit.soc, CELL.circuit.r0[0]), rel=0.01)
+    at_25c = CELL.circuit.r0[CELL.circuit.temperature.index(25)]
+    assert ohms == pytest.approx(np.interp(0.47, CELL.circuit.soc, at_25c), rel=0.01)
 
 
 @pytest.mark.parametrize("ambient", [0, 25, 40])
