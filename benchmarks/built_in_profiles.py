@@ -39,6 +39,7 @@ def for_any_maker(fitted: Profile) -> Profile:
         fitted,
         source=kept.source,
         limits=kept.limits,
+        discharge=None,  # another maker has another cut-off
         health=replace(fitted.health, resistance_new=None),
         uncertainty=replace(wide, voltage=max(wide.voltage, fitted.uncertainty.voltage)),
     )

@@ -43,6 +43,13 @@ class Charge(Section, frozen=True):
     efficiency: Annotated[float, Meta(gt=0, le=1)] = 1.0
 
 
+class Discharge(Section, frozen=True):
+    """A cell is all but empty at `empty_voltage`, under a current of at most `empty_c_rate`."""
+
+    empty_voltage: Positive
+    empty_c_rate: Positive
+
+
 class Ocv(Section, frozen=True):
     """Rested voltage: `volts` + `hysteresis` after a charge, − `hysteresis` after a discharge."""
 
@@ -114,6 +121,7 @@ class Profile(Section, frozen=True, kw_only=True):
     series: Series = 1  # cells in the usual unit, such as the 6 of a 12 V block
     limits: Limits
     charge: Charge
+    discharge: Discharge | None = None
     ocv: Ocv
     circuit: Circuit
     health: Health = Health()

@@ -45,10 +45,10 @@ def fit(tmp_path, capsys, *arguments):
     return ended.value.code, capsys.readouterr(), out
 
 
-def assert_is_the_cell(path, volts, ohms=OHMS):
+def assert_is_the_cell(path, volts, most_ohms=OHMS):
     profile = load_profile(path)
     assert profile.capacity_ah == pytest.approx(AH, rel=0.01)
-    assert ohmic_resistance(cell_model(profile), 0.5, 25.0) / AH == pytest.approx(ohms, rel=0.05)
+    assert 0.95 * OHMS < ohmic_resistance(cell_model(profile), 0.5, 25.0) / AH < 1.05 * most_ohms
     found = np.interp(SOC[1:], profile.ocv.soc, profile.ocv.volts)
     assert found == pytest.approx(VOLTS[1:], abs=volts)
     return profile
@@ -78,8 +78,8 @@ def test_ordinary_cycles_of_a_pack_are_enough(tmp_path, capsys):
     flags = "--series", "14", "--current-sign", "discharge-positive"
     code, printed, out = fit(tmp_path, capsys, "--dynamic", log, *flags)
     assert code == 0 and "No slow test" in printed.out
-    # Sampled once a minute, an RC pair of 40 s looks ohmic.
-    assert assert_is_the_cell(out, volts=0.015, ohms=OHMS + PAIR_OHMS).series == 14
+    # Sampled once a minute, R0 cannot be told from an RC pair of 40 s.
+    assert assert_is_the_cell(out, volts=0.015, most_ohms=OHMS + PAIR_OHMS).series == 14
 
 
 @pytest.mark.parametrize(

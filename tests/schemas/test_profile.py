@@ -22,7 +22,7 @@ def test_twice_the_capacity_has_half_the_resistance():
     for small, large in zip(one.circuit.branches, two.circuit.branches, strict=True):
         np.testing.assert_allclose(large.resistance, np.divide(small.resistance, 2))
         assert large.time_constant == small.time_constant
-    assert two.health.resistance_new == one.health.resistance_new / 2
+    assert two.health.resistance_new is None  # a guess, so it is learned
     assert two.ocv == one.ocv
 
 
@@ -33,7 +33,7 @@ def test_twice_the_capacity_has_half_the_resistance():
         ("voltage_min = 1.8", "voltage_min = 2.8", "minimum"),
         ("volts = [1.96, ", "volts = [2.96, ", "volts must rise"),
         ("soc = [0.0, ", "soc = [0.1, ", "from 0 to 1"),
-        ("temperature = [25.0]", "temperature = [0.0, 25.0]", "row per temperature"),
+        ("temperature = [-20.0, ", "temperature = [", "row per temperature"),
         ("capacity_ah = 500.0", "capacity_ah = inf", "capacity_ah"),
     ],
 )

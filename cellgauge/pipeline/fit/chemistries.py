@@ -52,8 +52,12 @@ TRAITS: dict[Chemistry, Traits] = {
     "nmc": _LAYERED_OXIDE,
     "nca": _LAYERED_OXIDE,
     "lfp": _LAYERED_OXIDE._replace(
-        full_above=3.42, full_band=0.2, empty_below=2.9, full_margin=0.1
+        full_above=3.42,
+        full_band=0.2,
+        empty_below=2.9,
+        full_margin=0.1,
+        hysteresis_activation=1800.0,
     ),
     "lead-acid": _LEAD,
-    "lead-carbon": _LEAD._replace(full_above=2.12, empty_below=1.97),
+    "lead-carbon": _LEAD._replace(full_above=2.1, empty_below=1.97),
 }

@@ -13,7 +13,7 @@ from scipy import linalg, optimize, sparse
 from cellgauge.pipeline.compiled import kernel
 from cellgauge.pipeline.fit.chemistries import Traits
 from cellgauge.pipeline.fit.runs import Run
-from cellgauge.pipeline.model import KELVIN, play, relax, row_weight, widening
+from cellgauge.pipeline.model import KELVIN, MOST_ACTIVATION, play, relax, row_weight, widening
 from cellgauge.schemas.arrays import Array
 
 # Knots crowd at the ends, where the curves bend.
@@ -22,9 +22,16 @@ CIRCUIT_SOC = np.array([0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.45, 0.6, 0.75, 0.85, 0.9
 
 ROW_SPACING_C = 8.0  # runs closer in temperature than this share a row of the tables
 LEAST_SLOPE = 0.03  # V per unit of SOC, so that the OCV can be inverted
+STEP_C_RATE, STEP_SHARE = 0.05, 0.2  # only steps of current tell R0 from the rest
 OUTLIER_V = 0.01  # larger errors count for less (Cauchy's weight), as the circuit cannot follow
 # Weights of the priors that fill in what the logs do not show. Each run weighs 1.
-SMOOTH_RESISTANCE = 0.02  # C-rate
+# Resistance climbs near empty, and is nearly flat elsewhere. C-rates, from knot to knot.
+SMOOTH_RESISTANCE = np.array([2.5, 2.5, 5, 10, 20, 30, 30, 30, 30, 30, 30]) / 1000
+# Without a slow test, a steady current's polarisation cannot be told from the OCV. It then takes
+# a usual size and shape.
+STIFFER = 4.0  # × SMOOTH_RESISTANCE
+USUAL_PAIR = 0.25  # of R0
+LIKE_USUAL = 0.1  # C-rate
 ALIKE_ROWS = 0.003  # C-rate
 SMOOTH_HYSTERESIS = 0.1
 SMALL_HYSTERESIS = 0.005
@@ -40,6 +47,7 @@ class Dynamics(NamedTuple):
 
 class CircuitFit(NamedTuple):
     dynamics: Dynamics
+    traits: Traits  # with the activations that the logs show
     temperatures: Array
     ocv: Array  # on OCV_SOC
     hysteresis: Array
@@ -73,7 +81,25 @@ def fit_circuit(
             gtol=None,
             max_nfev=8,
         ).x
+    fit = problem.result(dynamics(best))
+    if len(fit.temperatures) == 1:
+        return fit
+    # Between and beyond the rows, follow the law that the rows themselves show.
+    ohmic, pairs = fit.resistances[0], fit.resistances[1:].sum(axis=0)
+    shown = traits._replace(
+        activation=_activation(fit.temperatures, ohmic),
+        branch_activation=_activation(fit.temperatures, pairs),
+    )
+    problem = _Problem(runs, soc, capacity_ah, shown)
+    problem.discount_outliers(dynamics(best))
     return problem.result(dynamics(best))
+
+
+def _activation(temperatures: Array, table: Array) -> float:
+    """Arrhenius' Ea/R in K, from the middle of the SOC's range."""
+    ohms = table[:, np.abs(CIRCUIT_SOC - 0.5) < 0.3].mean(axis=1) + np.finfo(float).eps
+    slope = np.polyfit(1 / (temperatures + KELVIN), np.log(ohms), 1)[0]
+    return float(np.clip(slope, 0, MOST_ACTIVATION))
 
 
 class _Problem:
@@ -84,7 +110,7 @@ class _Problem:
     ) -> None:
         self.runs, self.soc, self.capacity_ah, self.traits = runs, soc, capacity_ah, traits
         self.voltage = np.concatenate([run.voltage for run in runs])
-        self.weights = self.even_weights = _even_weights(runs)
+        self.weights = self.even_weights = np.concatenate([_weights(r, capacity_ah) for r in runs])
         self.temperatures = _temperature_rows(runs)
         self.activations = [traits.activation] + [traits.branch_activation] * traits.rc_pairs
         self.ocv_basis = _hats(np.concatenate(soc), OCV_SOC)
@@ -121,7 +147,9 @@ class _Problem:
         ohms = rest.reshape(len(self.activations), -1, knots) / self.capacity_ah
         starts = np.cumsum([len(run.time) for run in self.runs])[:-1]
         voltages = np.split(self.voltage + errors, starts)
-        return CircuitFit(dynamics, self.temperatures, ocv, hysteresis, gassing, ohms, voltages)
+        return CircuitFit(
+            dynamics, self.traits, self.temperatures, ocv, hysteresis, gassing, ohms, voltages
+        )
 
     def _design(self, dynamics: Dynamics) -> sparse.csr_array:
         hysteresis, *currents, gassing = np.concatenate(
@@ -142,6 +170,8 @@ class _Problem:
 
     def _priors(self) -> Array:
         """Rows of a penalty: curves are smooth, and temperature rows follow Arrhenius' law."""
+        any_slow = any(run.slow for run in self.runs)
+        stiffness = 1.0 if any_slow else STIFFER
         same = np.eye(len(CIRCUIT_SOC))
         change = np.diff(same, axis=0)
         curve = np.eye(len(OCV_SOC))
@@ -154,15 +184,26 @@ class _Problem:
         for activation in self.activations:
             warmth = np.exp(-activation / (self.temperatures + KELVIN))
             referred = np.diag(warmth / warmth.max())
-            smooth = SMOOTH_RESISTANCE * np.kron(referred, change)
+            smooth = np.kron(referred, stiffness * SMOOTH_RESISTANCE[:, None] * change)
             alike = ALIKE_ROWS * np.kron(np.diff(referred, axis=0), same)
             blocks.append(np.vstack([smooth, alike]))
-        return linalg.block_diag(*blocks)
+        smoothness = linalg.block_diag(*blocks)
+        pairs, table = self.traits.rc_pairs, np.eye(len(self.temperatures) * len(CIRCUIT_SOC))
+        usual = (
+            (not any_slow)
+            * LIKE_USUAL
+            * np.kron(np.c_[np.full(pairs, -USUAL_PAIR), np.eye(pairs)], table)
+        )
+        before = smoothness.shape[1] - usual.shape[1]
+        return np.vstack([smoothness, np.pad(usual, ((0, 0), (before, 0)))])
 
 
-def _even_weights(runs: Sequence[Run]) -> Array:
-    """Each run weighs the same, however long it is and however often it was sampled."""
-    return np.concatenate([np.full(len(run.time), len(run.time) ** -0.5) for run in runs])
+def _weights(run: Run, capacity_ah: float) -> Array:
+    """Each run weighs the same, however long. Its steps of current keep a share, however few."""
+    steps = np.abs(np.diff(run.current, prepend=run.current[0])) > STEP_C_RATE * capacity_ah
+    beside = (steps | np.roll(steps, -1)) & (not run.slow)
+    squares = np.where(beside, max(STEP_SHARE * len(beside) / max(beside.sum(), 1), 1.0), 1.0)
+    return np.sqrt(squares / squares.sum())
 
 
 def _temperature_rows(runs: Sequence[Run]) -> Array:

@@ -13,7 +13,13 @@ from cellgauge.pipeline.fit.counting import Count, count_charge
 from cellgauge.pipeline.fit.efficiencies import labelled
 from cellgauge.pipeline.fit.runs import Run
 from cellgauge.pipeline.fit.training import train
-from cellgauge.pipeline.model import REFERENCE_C, REFERENCE_SOC, cell_model, ohmic_resistance
+from cellgauge.pipeline.model import (
+    NEARLY_EMPTY,
+    REFERENCE_C,
+    REFERENCE_SOC,
+    cell_model,
+    ohmic_resistance,
+)
 from cellgauge.schemas.arrays import Array
 from cellgauge.schemas.errors import InputError
 from cellgauge.schemas.profile import (
@@ -21,6 +27,7 @@ from cellgauge.schemas.profile import (
     Charge,
     Chemistry,
     Circuit,
+    Discharge,
     Limits,
     Ocv,
     Profile,
@@ -33,10 +40,11 @@ LEAST_STEP_C_RATE = 0.02  # a smaller change of current shows no resistance
 WORST_ERROR_V = 0.05  # typical error per cell; a circuit that is further off describes nothing
 LIMIT_STEP_V = 0.05
 FLOAT_MARGIN_V = 0.02  # a lead cell is on charge only above its rested voltage
+RATE_MARGIN = 1.2  # a discharge this much faster still ends at nearly the same SOC
 LEAST_OHMS = 1e-9  # a profile's resistances are positive
 
 # A slow test separates the rested voltage from the polarisation; ordinary cycles only partly do.
-WITH_SLOW_TEST = Uncertainty(voltage=0.004, capacity=0.05, polarisation=0.3)
+WITH_SLOW_TEST = Uncertainty(voltage=0.004, capacity=0.025, polarisation=0.3)
 FROM_CYCLES = Uncertainty(voltage=0.012, capacity=0.05, polarisation=0.3)
 
 
@@ -77,7 +85,7 @@ def fit_profile(runs: Sequence[Run], chemistry: Chemistry, traits: Traits | None
             f"{1000 * max(errors):.0f} mV a cell; check --current-sign, --series and that all "
             "logs are of one kind of battery"
         )
-    profile = _profile(chemistry, used, count, circuit, float(np.median(errors)))
+    profile = _profile(chemistry, fitted, count, circuit, float(np.median(errors)))
     unused = [run for run, soc in zip(runs, count.soc, strict=True) if soc is None]
     return _with_ah_lssvm(Fit(profile, fitted, _notes(used, unused, circuit)))
 
@@ -92,9 +100,9 @@ def _with_ah_lssvm(fit: Fit) -> Fit:
 
 
 def _profile(
-    chemistry: Chemistry, runs: list[Run], count: Count, fit: CircuitFit, error: float
+    chemistry: Chemistry, fitted: list[FittedRun], count: Count, fit: CircuitFit, error: float
 ) -> Profile:
-    traits, dynamics = TRAITS[chemistry], fit.dynamics
+    traits, dynamics, runs = fit.traits, fit.dynamics, [each.run for each in fitted]
     full_voltage = count.top_voltage - traits.full_margin
     if traits.gasses:
         full_voltage = max(full_voltage, float(fit.ocv[-1] + fit.hysteresis[-1]) + FLOAT_MARGIN_V)
@@ -108,6 +116,7 @@ def _profile(
         series=runs[0].series,
         limits=_limits(runs, count.capacity_ah, traits),
         charge=Charge(full_voltage, traits.full_c_rate, traits.efficiency),
+        discharge=_discharge(fitted, count.capacity_ah),
         ocv=Ocv(
             soc=_floats(OCV_SOC),
             volts=_floats(fit.ocv),
@@ -129,6 +138,20 @@ def _profile(
     )
     new = ohmic_resistance(cell_model(profile), REFERENCE_SOC, REFERENCE_C) / count.capacity_ah
     return replace(profile, health=replace(load_profile(chemistry).health, resistance_new=new))
+
+
+def _discharge(fitted: list[FittedRun], capacity_ah: float) -> Discharge | None:
+    """How the discharges that define empty pass NEARLY_EMPTY, if they do so steadily."""
+    any_slow = any(run.slow for run, _, _ in fitted)
+    volts, amperes = [], []
+    for run, soc, _ in fitted:
+        passing = np.flatnonzero((soc[:-1] >= NEARLY_EMPTY) & (soc[1:] < NEARLY_EMPTY))
+        for k in passing if run.slow == any_slow else ():
+            volts.append(np.interp(NEARLY_EMPTY, soc[[k + 1, k]], run.voltage[[k + 1, k]]))
+            amperes += [-run.current[k], -run.current[k + 1]]
+    if not volts or min(amperes) < max(amperes) / 2:
+        return None
+    return Discharge(float(np.median(volts)), RATE_MARGIN * float(max(amperes)) / capacity_ah)
 
 
 def _limits(runs: list[Run], capacity_ah: float, traits: Traits) -> Limits:

@@ -17,6 +17,7 @@ COMMENTS = {
     "series": "Cells in series, where a log has only the string's voltage.",
     "limits": "Set these from the data sheet. Volts and °C raise alerts; C-rates cap the power.",
     "charge": "A charge is complete once the current has tapered to full_c_rate at full_voltage.",
+    "discharge": "A cell is all but empty at empty_voltage, under a current up to empty_c_rate.",
     "ocv": "The rested voltage: volts + hysteresis after a charge, − hysteresis after a discharge.",
     "hysteresis_span": "The change of SOC that takes it from one side to the other.",
     "circuit": "Each resistance has a row per temperature and a column per soc.",

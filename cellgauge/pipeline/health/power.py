@@ -10,10 +10,10 @@ from cellgauge.pipeline.model import (
     REFERENCE_C,
     REFERENCE_SOC,
     CellModel,
+    fill_resistances,
     look_up,
     ohmic_resistance,
     relax,
-    row_weight,
 )
 from cellgauge.schemas.arrays import Array
 from cellgauge.schemas.block import PERIOD_S, CellEstimates
@@ -64,14 +64,9 @@ class Power:
 @kernel
 def _held_power(model: CellModel, cells: Cells, celsius: float, most: float, limit: float) -> float:
     """The mean cell's V × C-rate at the end of the period, at the largest current up to `most`."""
-    elements, rows, knots = model.resistances.shape
-    resistances = np.zeros((elements, knots))
-    for element in range(elements):
-        for row in range(rows):
-            weight = row_weight(model.temperatures, row, celsius, model.activations[element])
-            for knot in range(knots):
-                resistances[element, knot] += weight * model.resistances[element, row, knot]
-
+    elements, _, knots = model.resistances.shape
+    resistances = np.empty((elements, knots))
+    fill_resistances(model, celsius, resistances)
     lags, overpotential = np.empty(elements), np.empty(knots)
     allowed, refused, c_rate, power = 0.0, most, most, 0.0
     for _ in range(BISECTIONS):

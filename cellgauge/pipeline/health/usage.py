@@ -58,13 +58,13 @@ class Usage(msgspec.Struct):
 
 
 class RoundTrip(msgspec.Struct):
-    """DC energy out over energy in, allowing for the change in what is stored. All in Wh."""
+    """DC energy out over energy in, allowing for the change in what is stored. In Wh."""
 
     taken: float = 0.0
     given: float = 0.0
-    kept: float = 0.0
-    gap_variance: float = 0.0  # of `kept`, from the SOC at the ends of earlier unbroken stretches
-    stored: float = math.nan
+    kept: float = 0.0  # in full charges, since the capacity may be corrected
+    gap_variance: float = 0.0  # from the SOC at the ends of earlier unbroken stretches
+    stored: float = math.nan  # in full charges
     stored_std: float = 0.0
     full: float = math.inf
 
@@ -72,7 +72,7 @@ class RoundTrip(msgspec.Struct):
         self, flow: tuple[float, float], block: Block, cells: CellEstimates, curve: Curve
     ) -> None:
         amp_hours = block.series * float(cells.capacity_ah.mean())
-        stored = amp_hours * float(curve.energy(float(cells.soc.mean())))
+        stored = float(curve.energy(float(cells.soc.mean()))) / curve.mean_voltage
         self.full = amp_hours * curve.mean_voltage
         stored_std = self.full * float(cells.soc_std.mean())
         if block.after_gap or math.isnan(self.stored):
@@ -92,4 +92,4 @@ class RoundTrip(msgspec.Struct):
         std = math.sqrt(self.gap_variance + self.stored_std**2) / self.taken
         if std > WORST_EFFICIENCY_STD:
             return math.nan, math.nan
-        return (self.given + self.kept) / self.taken, std
+        return (self.given + self.kept * self.full) / self.taken, std

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cellgauge.pipeline.compiled import inlined, part
-from cellgauge.pipeline.model import OCV_GRID, CellModel, look_up, row_weight, widening
+from cellgauge.pipeline.model import OCV_GRID, CellModel, look_up, widening
 from cellgauge.schemas.arrays import Array
 from cellgauge.schemas.profile import Profile
 
@@ -75,18 +75,6 @@ def stored_charge(model: CellModel, c_rate: float, step: float) -> float:
 @inlined
 def clamp(soc: float) -> float:
     return min(max(soc, 0.0), 1.0)
-
-
-@part
-def fill_resistances(model: CellModel, celsius: float, table: Array) -> None:
-    """Write R0 and each RC pair's resistance at a temperature: element × `CIRCUIT_GRID`."""
-    for element in range(table.shape[0]):
-        for column in range(table.shape[1]):
-            table[element, column] = 0.0
-        for row in range(len(model.temperatures)):
-            weight = row_weight(model.temperatures, row, celsius, model.activations[element])
-            for column in range(table.shape[1]):
-                table[element, column] += weight * model.resistances[element, row, column]
 
 
 @part

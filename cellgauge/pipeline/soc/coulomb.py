@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from cellgauge.pipeline.compiled import kernel
-from cellgauge.pipeline.model import CIRCUIT_GRID, CellModel, cell_model
+from cellgauge.pipeline.model import CIRCUIT_GRID, CellModel, cell_model, fill_resistances
 from cellgauge.pipeline.soc.cells import (
     OFFSET_ERROR,
     UNKNOWN_VARIANCE,
@@ -13,7 +13,6 @@ from cellgauge.pipeline.soc.cells import (
     believed,
     bridge_cells,
     clamp,
-    fill_resistances,
     lowest_plausible,
     read_soc,
     start_cells,

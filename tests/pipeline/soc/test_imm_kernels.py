@@ -154,4 +154,4 @@ def test_rls_does_not_wind_up_in_a_direction_that_is_never_excited():
     rls = np.array([(1.0, 1.0, 0.1, 0.1, 0.0)], RLS)
     for observed in np.random.default_rng(4).normal(0.05, 0.02, 5000):
         identify(rls, 0.05, 0.0, observed, 1e-6)
-    assert rls["polar_variance"][0] <= identification.PRIOR_VARIANCE
+    assert rls["polar_variance"][0] == pytest.approx(identification.PRIOR_VARIANCE)

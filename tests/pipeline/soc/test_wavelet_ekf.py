@@ -46,7 +46,8 @@ def test_the_kernel_agrees_with_filterpy(cycle):
         ekf.predict(c_rate)
         hysteresis = np.clip(hysteresis + 2 * change / model.hysteresis_span, -1, 1)
         if k % cycle == 0:
-            ohms = [np.interp(ekf.x[0], CIRCUIT_GRID, r[0]) for r in model.resistances]
+            rows = model.resistances[:, list(model.temperatures).index(25)]
+            ohms = [np.interp(ekf.x[0], CIRCUIT_GRID, row) for row in rows]
             over = np.dot(ohms, [c_rate, *ekf.x[1:]])
             volts = 1.96 + 0.172 * ekf.x[0] + model.hysteresis[0] * hysteresis + over
             noise = (

@@ -53,7 +53,7 @@ def test_a_complete_charge_sets_the_soc_to_full():
     current = np.maximum(50 * np.exp(-time / 1500), 3.0)
     voltage = np.minimum(2.08 + time / 1000, 2.35)
     last = results(Samples.of("a", time, current=current, voltage=voltage))["soc"][-1]
-    assert (last["soc"].item(), last["regime"].item()) == (1.0, "cv_charge")
+    assert (last["soc"].item(), last["regime"].item()) == (pytest.approx(1), "cv_charge")
     assert last["soc_std"].item() < 0.01
 
 

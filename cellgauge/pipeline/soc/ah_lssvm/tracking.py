@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cellgauge.pipeline.compiled import kernel, part
-from cellgauge.pipeline.model import CIRCUIT_GRID, CellModel, look_up, relax
+from cellgauge.pipeline.model import CIRCUIT_GRID, CellModel, fill_resistances, look_up, relax
 from cellgauge.pipeline.soc.ah_lssvm.inputs import READING_S
 from cellgauge.pipeline.soc.cells import (
     OFFSET_ERROR,
@@ -14,7 +14,6 @@ from cellgauge.pipeline.soc.cells import (
     Trust,
     believed,
     clamp,
-    fill_resistances,
     lowest_plausible,
     read_soc,
 )

@@ -1,9 +1,9 @@
-"""Evidence that comes in one piece: a first voltage, a gap, a rest, a complete charge."""
+"""Evidence that comes in one piece: a first voltage, a gap, a rest, a full or empty cell."""
 
 import math
 
 from cellgauge.pipeline.compiled import part
-from cellgauge.pipeline.model import OCV_GRID, CellModel, look_up
+from cellgauge.pipeline.model import NEARLY_EMPTY, OCV_GRID, CellModel, look_up
 from cellgauge.pipeline.soc.imm.load import (
     GASSING,
     hysteresis_of,
@@ -32,8 +32,11 @@ from cellgauge.schemas.block import Regime
 UNKNOWN_VARIANCE = 1 / 12  # of an SOC spread evenly from 0 to 1
 WRONG_PRIOR = 0.02  # the chance that a given or remembered SOC is simply wrong
 CONTRADICTED_PRIOR = 0.5  # the same, once the voltage has spoken against it for minutes
+OFF_THE_CURVE = 4.0  # deviations from the voltage of every SOC: a glitch, or gassing
 NEARLY_FULL = 0.985  # a calm cell that starts above this SOC's voltage has just been charged
-FULL_ERROR = 0.004  # of the SOC after a complete charge
+END_ERROR = 0.004  # of the SOC after a complete charge or discharge
+MILD_C = 15.0  # in the cold, a cell reaches its cut-off long before it is empty
+LOW_SOC, NEAR_CUT_OFF = 0.3, 1.12  # a real end is approached; a glitch is not
 UNFINISHED = 0.95
 TAPER_S = 60.0  # a current that is low for less is a pause, not the end of a charge
 IDLE_C_RATE = 0.003  # a discharge this small is the sensor's noise
@@ -60,6 +63,7 @@ def acquire(
     hysteresis, doubt = hysteresis_of(filters)
     rls = filters.rls[DYNAMIC, cell]
     total = first = second = from_prior = 0.0
+    least_surprise = math.inf
     for soc in OCV_GRID:
         load = load_at(model, tuning, table, soc, doubt, celsius)
         error = voltage - rested_voltage(model, soc, hysteresis)
@@ -68,6 +72,7 @@ def acquire(
         variance += rls.ohmic_variance * load.ohmic**2
         # Student's t with 15 degrees of freedom: a voltage off the curve picks its nearest end.
         likelihood = (1 + error**2 / (15 * variance)) ** -8 / math.sqrt(variance)
+        least_surprise = min(least_surprise, error**2 / variance)
         near_prior = known * _gaussian(soc - prior, prior_variance + OCV_GRID[1] ** 2)
         weight = likelihood * (near_prior + 1 - known)
         total, first, second = total + weight, first + weight * soc, second + weight * soc**2
@@ -76,10 +81,12 @@ def acquire(
     mean = first / total
     # Widened, because the filter goes on to use this voltage again.
     variance = tuning.widening**2 * (second / total - mean**2 + OCV_GRID[1] ** 2)
+    if least_surprise > OFF_THE_CURVE**2:
+        variance = UNKNOWN_VARIANCE
     if from_prior > total / 2 and prior_variance < variance:
         mean, variance = prior, prior_variance
     elif _calm(tuning, filters) and voltage >= rested_voltage(model, NEARLY_FULL, 1.0):
-        mean, variance = 1.0, FULL_ERROR**2
+        mean, variance = 1.0, END_ERROR**2
     set_state(filters, SOC, cell, mean, min(variance, UNKNOWN_VARIANCE))
     for error_state in (HISTORY, GAIN, BIAS):
         set_state(filters, error_state, cell, 0.0, 1.0)
@@ -119,12 +126,30 @@ def complete_charge(
     for cell in range(len(voltages)):
         if not voltages[cell] >= max(tuning.full_voltage, unfinished):
             continue
-        if not filters.cells[cell].full:
+        if not filters.cells[cell].at_end:
             # The first reading also tells on the capacity and the sensor's offset.
             for m in range(MODELS):
-                observe(filters.mean[m], filters.covariance[m], cell, SOC, 1.0, FULL_ERROR**2)
-        set_state(filters, SOC, cell, 1.0, FULL_ERROR**2)
-        filters.cells[cell].full = True
+                observe(filters.mean[m], filters.covariance[m], cell, SOC, 1.0, END_ERROR**2)
+        set_state(filters, SOC, cell, 1.0, END_ERROR**2)
+        filters.cells[cell].at_end = True
+
+
+@part
+def complete_discharge(tuning: Tuning, filters: Filters, celsius: float, voltages: Array) -> None:
+    """Set to empty each cell that sinks to its cut-off at no more than the profile's rate."""
+    string = filters.string[0]
+    c_rate = max(string.offset - string.smooth_c_rate, -string.net_c_rate)
+    if c_rate > tuning.empty_c_rate or celsius < MILD_C:
+        return
+    for c, cell in enumerate(filters.cells):
+        sinking = cell.soc < LOW_SOC and cell.voltage < NEAR_CUT_OFF * tuning.empty_voltage
+        if sinking and voltages[c] <= tuning.empty_voltage and not cell.at_end:
+            for m in range(MODELS):
+                observe(
+                    filters.mean[m], filters.covariance[m], c, SOC, NEARLY_EMPTY / 2, END_ERROR**2
+                )
+            set_state(filters, SOC, c, NEARLY_EMPTY / 2, END_ERROR**2)
+            cell.at_end = True
 
 
 @part

@@ -92,7 +92,7 @@ class ImmUkf:
     def _forget_the_past(self, filters: Filters) -> None:
         filters.string[["hysteresis_low", "hysteresis_high"]] = -1.0, 1.0
         filters.string[["net_c_rate", "rested", "rest_charge", "tapered", "zeroed"]] = 0
-        filters.cells[["acquired", "full", "stuck", "contradiction"]] = 0
+        filters.cells[["acquired", "at_end", "stuck", "contradiction"]] = 0
         filters.cells[["voltage", "marked_voltage"]] = math.nan
         filters.string["since_mark"] = math.inf
         filters.lags[:] = 0

@@ -23,11 +23,11 @@ from cellgauge.schemas.arrays import Array
 
 PRIOR_VARIANCE = 0.5**2  # of either scale; also the bound that stops wind-up
 LEAST_SCALE, MOST_SCALE = 0.05, 20.0
-MEMORY = 300.0  # steps remembered while the errors are as large as expected
+MEMORY = 50.0  # steps remembered while the errors are as large as expected
 LEAST_FORGETTING = 0.95
 EXCITING_C_RATE = 0.02  # smaller steps of current are too near the sensor's noise
 LEAST_SHARE = 0.1  # of a step goes to an unlikely model, to keep it up to date
-MISFIT_MEMORY = 0.95  # per step used
+MISFIT_MEMORY, BIAS_RATE = 0.95, 0.1  # per step used
 
 SUMS = np.dtype([("ohmic", "f8"), ("excitation", "f8")])  # Σ weight × the scale of R0, and Σ weight
 
@@ -58,17 +58,18 @@ def identify_cells(
         other = look_up(table[OTHER_STEP], cell.soc) + rested_voltage(model, cell.soc, hysteresis)
         other -= rested_voltage(model, cell.soc - string.moved, string.marked_hysteresis)
         noise = tuning.noise**2 + (tuning.step_noise * (abs(ohmic) + abs(other))) ** 2
-        # A step far from the expected counts for less, so that no single one decides.
+        # An odd step counts for less, so that no single one decides. An error that persists is
+        # not odd: it is a change of resistance, for the forgetting factor to follow.
         usual = filters.rls[DYNAMIC, c]
-        surprise = change - other - usual.ohmic * ohmic - usual.polar * polar
+        surprise = change - other - (usual.ohmic + cell.step_bias) * ohmic - usual.polar * polar
         noise += cell.step_misfit + tuning.step_distrust * surprise**2
-        scale = misfit = 0.0
+        cell.step_misfit += (1 - MISFIT_MEMORY) * (surprise**2 - cell.step_misfit)
+        cell.step_bias += BIAS_RATE * surprise * ohmic / (ohmic**2 + tuning.noise**2)
+        scale = 0.0
         for m in range(MODELS):
             rls, share = filters.rls[m, c], filters.probability[m, c]
-            error = identify(rls, ohmic, polar, change - other, noise / max(share, LEAST_SHARE))
+            identify(rls, ohmic, polar, change - other, noise / max(share, LEAST_SHARE))
             scale += share * rls.ohmic  # eq. 23
-            misfit += share * error**2
-        cell.step_misfit += (1 - MISFIT_MEMORY) * (misfit - cell.step_misfit)
         sums[c].ohmic += scale * ohmic**2 / noise
         sums[c].excitation += ohmic**2 / noise
 
@@ -79,8 +80,8 @@ def identify_cells(
 
 
 @inlined
-def identify(rls: Any, ohmic: float, polar: float, observed: float, noise: float) -> float:
-    """Update an RLS record from one step, all in V; `noise` is a variance. Returns the error."""
+def identify(rls: Any, ohmic: float, polar: float, observed: float, noise: float) -> None:
+    """Update an RLS record from one step, all in V; `noise` is a variance."""
     error = observed - rls.ohmic * ohmic - rls.polar * polar
     # K = P·φ / (λ·r + φᵀ·P·φ)
     to_ohmic = rls.ohmic_variance * ohmic + rls.covariance * polar
@@ -88,8 +89,6 @@ def identify(rls: Any, ohmic: float, polar: float, observed: float, noise: float
     leverage = ohmic * to_ohmic + polar * to_polar
     # λ = 1 − e² / ((r + φᵀ·P·φ)·N): a surprise shortens the memory.
     forgetting = max(1 - error**2 / ((noise + leverage) * MEMORY), LEAST_FORGETTING)
-    if max(rls.ohmic_variance, rls.polar_variance) >= PRIOR_VARIANCE * forgetting:
-        forgetting = 1.0
     variance = forgetting * noise + leverage
     rls.ohmic = min(max(rls.ohmic + to_ohmic * error / variance, LEAST_SCALE), MOST_SCALE)
     rls.polar = min(max(rls.polar + to_polar * error / variance, LEAST_SCALE), MOST_SCALE)
@@ -97,4 +96,14 @@ def identify(rls: Any, ohmic: float, polar: float, observed: float, noise: float
     rls.ohmic_variance = (rls.ohmic_variance - to_ohmic**2 / variance) / forgetting
     rls.polar_variance = (rls.polar_variance - to_polar**2 / variance) / forgetting
     rls.covariance = (rls.covariance - to_ohmic * to_polar / variance) / forgetting
-    return error
+    _bound(rls)
+
+
+@inlined
+def _bound(rls: Any) -> None:
+    """Stop wind-up in a scale that the steps say nothing of, and leave the other free."""
+    ohmic = min(PRIOR_VARIANCE / rls.ohmic_variance, 1.0)
+    polar = min(PRIOR_VARIANCE / rls.polar_variance, 1.0)
+    rls.ohmic_variance *= ohmic
+    rls.polar_variance *= polar
+    rls.covariance *= math.sqrt(ohmic * polar)

@@ -95,7 +95,7 @@ def load_at(
     shift = tuning.soc_axis_error
     along = (look_up(model.ocv, soc + shift) - look_up(model.ocv, soc - shift)) / 2
     thermal = tuning.ocv_error_per_kelvin * abs(celsius - REFERENCE_C)
-    untested = max(model.temperatures[0] - celsius, celsius - model.temperatures[-1], 0.0)
+    untested = max(model.tested[0] - celsius, celsius - model.tested[1], 0.0)
     gain = tuning.polarisation_error + tuning.polarisation_error_per_kelvin * untested
     return Load(
         ohmic=look_up(table[OHMIC], soc),

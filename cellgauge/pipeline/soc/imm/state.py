@@ -36,8 +36,9 @@ CELL = np.dtype(
         ("marked_voltage", "f8"),  # at the start of the RLS's step
         ("misfit", "f8"),  # V², running mean of the squared innovation
         ("step_misfit", "f8"),  # V², the same for the RLS
+        ("step_bias", "f8"),  # running mean of the RLS's error, as a share of the step
         ("contradiction", "f8"),  # s that the voltage has been too high (+) or low (−) for the SOC
-        ("full", "?"),
+        ("at_end", "?"),  # it has been set full or empty, and has not left since
         ("plausible", "?"),
     ]
 )

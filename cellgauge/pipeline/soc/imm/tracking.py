@@ -14,6 +14,7 @@ from cellgauge.pipeline.soc.imm.load import (
     GASSING,
     OHMIC,
     RESISTANCE,
+    Load,
     carry,
     hysteresis_of,
     load_at,
@@ -38,6 +39,7 @@ from cellgauge.pipeline.soc.imm.tuning import Tuning
 from cellgauge.schemas.arrays import Array
 
 MEAN_CURRENT_S = 300.0  # the time constant of the running means of the current
+GLITCH = 3.0  # times the usual innovation
 STUCK_V = 0.04  # a reading that ignores this much predicted change has stuck
 CONTRADICTION = 4.0  # standard deviations of all the model's errors together
 RESTED_CONTRADICTION = 2.5
@@ -46,7 +48,7 @@ LOST_S = 300.0  # of unbroken contradiction, after which the SOC is read afresh
 LOST_SAMPLES = 3  # at least, so that a glitch in slow data cannot do it
 LEAST_SOC = -0.05  # a cell may hold a little more than the filter thinks
 LEAST_SHRINKAGE, MOST_SHRINKAGE = -0.75, 9.0  # from four times the capacity to a tenth
-LEFT_FULL = 0.95
+LEFT_END = 0.05  # of SOC
 
 
 class Track(NamedTuple):
@@ -100,6 +102,7 @@ def _track(
         mixing.steer(regime, step, work.transition)
         mixing.mix(filters, work.transition, work.weights)
         _predict(model, tuning, filters, work.table, signals.smooth_c_rate[k], step)
+        anchors.complete_discharge(tuning, filters, celsius, signals.voltages[k])
         read = _read(filters, work, signals.voltages[k])
         if read and filters.string[0].since_mark >= tuning.step_s:
             identify_cells(model, tuning, filters, work.table, work.readings, c_rate, out.sums)
@@ -188,13 +191,17 @@ def _expect(
     rested = string.rested >= LONG_REST_S
     gate = RESTED_CONTRADICTION if rested else CONTRADICTION
     for c, cell in enumerate(filters.cells):
-        if math.isnan(work.readings[c]):
+        load = load_at(model, tuning, work.table, cell.soc, doubt, celsius)
+        if math.isnan(work.readings[c]) or work.readings[c] > _ceiling(
+            model, tuning, filters, load, c
+        ):
             for m in range(MODELS):
                 work.innovation[m, c], work.noise[m, c] = 0.0, math.inf
             continue
-        load = load_at(model, tuning, work.table, cell.soc, doubt, celsius)
         noise = noise_of(tuning, load) + filters.rls[DYNAMIC, c].ohmic_variance * load.ohmic**2
         resistance = look_up(work.table[RESISTANCE], cell.soc)
+        # The same current is a higher rate for a cell that has lost capacity.
+        aged = load.fast + load.slow
         unexplained = misfit = spread = 0.0
         for m in range(MODELS):
             rls, share = filters.rls[m, c], filters.probability[m, c]
@@ -203,8 +210,10 @@ def _expect(
                 model, filters.mean[m, SOC, c], variance, hysteresis
             )
             error = work.readings[c] - rest - overpotential(tuning, load, rls.ohmic, rls.polar)
+            error -= aged * filters.mean[m, SHRINKAGE, c]
             work.sensitivity[m, SOC, c] = slope
             work.sensitivity[m, OFFSET, c] = -rls.ohmic * resistance
+            work.sensitivity[m, SHRINKAGE, c] = aged
             work.sensitivity[m, HISTORY, c] = load.history
             work.sensitivity[m, GAIN, c] = load.gain
             work.sensitivity[m, BIAS, c] = load.bias
@@ -218,12 +227,22 @@ def _expect(
             unexplained += share * error
             misfit += share * work.innovation[m, c] ** 2
             spread += share * (slope**2 * variance + bend)
-        cell.misfit += blend * (misfit - cell.misfit)
+        # A glitch is distrusted in full, but not held against the readings after it.
+        distrust = cell.misfit + blend * (misfit - cell.misfit)
+        cell.misfit = min(distrust, cell.misfit + blend * GLITCH**2 * (cell.misfit + noise))
         for m in range(MODELS):
-            work.noise[m, c] = repeats * (work.noise[m, c] + noise + cell.misfit)
+            work.noise[m, c] = repeats * (work.noise[m, c] + noise + distrust)
 
         spread += noise + load.history**2 + load.gain**2 + load.bias**2
         _judge(cell, unexplained / math.sqrt(spread) / gate, step)
+
+
+@inlined
+def _ceiling(model: CellModel, tuning: Tuning, filters: Filters, load: Load, cell: int) -> float:
+    """A voltage that no SOC explains, such as a gassing cell's, and so says nothing of it."""
+    rls = filters.rls[DYNAMIC, cell]
+    full = model.ocv[-1] + model.hysteresis[-1] + overpotential(tuning, load, rls.ohmic, rls.polar)
+    return full + CONTRADICTION * (load.bias + abs(load.gain) + math.sqrt(noise_of(tuning, load)))
 
 
 @inlined
@@ -257,7 +276,7 @@ def _fuse(filters: Filters) -> tuple[float, float]:
     offset, best = 0.0, math.inf
     for c, cell in enumerate(filters.cells):
         cell.soc, cell.soc_variance = mixing.fuse(filters, SOC, c)
-        cell.full = cell.full and cell.soc > LEFT_FULL
+        cell.at_end = cell.at_end and min(cell.soc, 1 - cell.soc) < LEFT_END
         offset += mixing.fuse(filters, OFFSET, c)[0]
         best = min(best, cell.soc_variance)
     filters.string[0].offset = offset / len(filters.cells)

@@ -15,6 +15,8 @@ class Tuning(NamedTuple):
     polarisation_error: float
     full_voltage: float
     full_c_rate: float
+    empty_voltage: float  # 0 if not known
+    empty_c_rate: float
 
     # Counting charge. An error that builds up is given per √(unit of SOC moved) or per √hour.
     offset_error: float = 0.01  # a Hall sensor's zero
@@ -24,7 +26,7 @@ class Tuning(NamedTuple):
     leak_error: float = 0.002  # per √hour: self-discharge and balancing
     timing_error: float = 0.1  # of a step's change in current, whose instant is not known
     gassing_loss: float = 0.5  # per √SOC and V of gassing: charge that is not stored
-    ageing: float = 0.004  # of the capacity, per √SOC
+    ageing: float = 0.012  # of the capacity, per √SOC
 
     # The error of the OCV curve, which is the BIAS state
     soc_axis_error: float = 0.01  # sideways: it matters where the curve is steep
@@ -40,7 +42,7 @@ class Tuning(NamedTuple):
     gain_memory_s: float = 1800.0
 
     # The error that changes from minute to minute, which is the measurement noise
-    noise: float = 0.003  # V
+    noise: float = 0.004  # V
     noise_per_volt: float = 0.1  # of the overpotential
     noise_memory_s: float = 60.0
 
@@ -51,16 +53,18 @@ class Tuning(NamedTuple):
     resistance_drift: float = 0.02  # per √hour: what the tables miss of SOC and temperature
 
     # Starting
-    past_c_rate: float = 0.5  # what may have flowed before the first sample
+    past_c_rate: float = 0.7  # what may have flowed before the first sample
     widening: float = 2.0  # of the first voltage's band, since the filter uses that voltage again
 
 
 def tuning_for(profile: Profile) -> Tuning:
-    known = profile.uncertainty
+    known, end = profile.uncertainty, profile.discharge
     return Tuning(
         ocv_error=float(known.voltage),
         capacity_error=float(known.capacity),
         polarisation_error=float(known.polarisation),
         full_voltage=float(profile.charge.full_voltage),
         full_c_rate=float(profile.charge.full_c_rate),
+        empty_voltage=float(end.empty_voltage if end else 0),
+        empty_c_rate=float(end.empty_c_rate if end else 0),
     )

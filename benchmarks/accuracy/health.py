@@ -1,0 +1,67 @@
+"""Resistance SOH on Shu's cell, and capacity on cells that aged."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from benchmarks import shu_cell
+from benchmarks.health_checks import NASA_CELLS, capacity_errors, health_table, lfp_plateau
+from benchmarks.tables import against, print_table
+
+TEMPERATURES = (0.0, 25.0, 45.0)
+DEPTHS = {"whole": (None, 2.0), "cut at 70 %": (0.7, 5.0)}  # and the largest median error in %
+PLATEAU_DAYS = 7
+
+
+def resistance_rows() -> Iterator[list[object]]:
+    current = shu_cell.pulses(3600, 20, seed=10)
+    for soh in (0.95, 0.7):
+        referred, uncorrected = {}, {}
+        for celsius in TEMPERATURES:
+            samples = shu_cell.cell(current, 1.0, 0.55, celsius, soh)
+            settled = health_table([samples], shu_cell.profile_file())[2:]
+            referred[celsius] = 100 * settled["soh_resistance"].to_numpy()
+            uncorrected[celsius] = 100 * settled["soh_resistance_uncorrected"].mean()
+        means = [referred[celsius].mean() for celsius in TEMPERATURES]
+        yield [
+            f"{100 * soh:.0f}",
+            against(f"SOH {soh}", np.abs(referred[25.0] - 100 * soh).max(), most=0.5),
+            " / ".join(f"{mean:.1f}" for mean in means),
+            against(f"SOH {soh} over temperature", np.ptp(means), most=3),
+            " / ".join(f"{uncorrected[celsius]:.1f}" for celsius in TEMPERATURES),
+        ]
+
+
+def capacity_rows() -> Iterator[list[object]]:
+    for cell in NASA_CELLS:
+        for name, (depth, target) in DEPTHS.items():
+            errors, stds = capacity_errors(cell, depth)
+            median = against(f"capacity, {cell}, {name}", np.median(errors), most=target)
+            yield [
+                cell,
+                name,
+                len(errors),
+                median,
+                errors.max(),
+                f"{np.mean(errors <= 2 * stds):.0%}",
+            ]
+
+
+def main() -> None:
+    print_table(
+        "Resistance SOH of Shu's cell, in points, from minute 10 on",
+        ["True", "Largest error at 25 °C", "At 0 / 25 / 45 °C", "Moves by", "Uncorrected"],
+        resistance_rows(),
+    )
+    print_table(
+        "Capacity at the end of each later discharge, error in %",
+        ["Cell", "Discharges", "Number", "Median", "Largest", "Within two deviations"],
+        capacity_rows(),
+    )
+    low, high, health = lfp_plateau(PLATEAU_DAYS)
+    answers = against("capacity on the plateau", health["capacity_ah"].count(), most=0, digits=0)
+    print_table(
+        "Capacity of simulated LFP under shallow cycling",
+        ["Days", "SOC", "Periods", "With a capacity"],
+        [[PLATEAU_DAYS, f"{low:.2f} to {high:.2f}", len(health), answers]],
+    )
