@@ -1,0 +1,1 @@
+"""The feeder and its storage units, estimated together from grid telemetry."""

@@ -1,0 +1,37 @@
+"""Network files: the user's own, and the feeder that ships with the package."""
+
+from pathlib import Path
+
+from cellgauge.pipeline.grid.network.assembly import Elements, assemble
+from cellgauge.pipeline.grid.network.matlab import read_m
+from cellgauge.pipeline.grid.network.matpower import case_elements, read_mat
+from cellgauge.pipeline.grid.network.model import Network
+from cellgauge.schemas.errors import InputError
+
+IEEE33_CASE = Path(__file__).with_name("ieee33.m")
+"""The file behind `ieee33`, to copy beside simulated measurements."""
+
+
+def load_network(path: Path | str) -> Network:
+    """Reads pandapower JSON or a MATPOWER case. Raises InputError, naming the file and cause."""
+    path = Path(path)
+    try:
+        return assemble(_elements(path))
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def ieee33() -> Network:
+    """Baran and Wu's feeder with its loads. Buses and lines count from 0, as in pandapower."""
+    return load_network(IEEE33_CASE)
+
+
+def _elements(path: Path) -> Elements:
+    match path.suffix.lower():
+        case ".m":
+            return case_elements(read_m(path.read_text("utf-8-sig", errors="replace")))
+        case ".mat":
+            return case_elements(read_mat(path.read_bytes()))
+    raise InputError("a network is pandapower JSON (.json) or a MATPOWER case (.m, .mat)")
