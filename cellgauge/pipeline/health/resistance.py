@@ -10,6 +10,7 @@ from cellgauge.pipeline.model import KELVIN
 from cellgauge.schemas.arrays import Array
 from cellgauge.schemas.block import Block, CellEstimates
 
+WORST_STD = 0.2  # of the resistance; at more, the whole range of SOH is within three deviations
 BASELINE_PERIODS = 6  # with steps of current; their median is taken as the resistance when new
 
 
@@ -34,11 +35,13 @@ class Resistance(msgspec.Struct, eq=False):
         return cls(np.zeros((3, cells)), *np.full((5, cells), np.nan))
 
     def add(self, block: Block, found: CellEstimates, activation: float) -> None:
-        if not found.excitation.any():
+        excited = (found.excitation > 0) & (found.resistance_std < WORST_STD * found.resistance_25c)
+        if not excited.any():
             return
         referred = found.resistance_25c / _own_temperature(block, activation)
-        self.sums += found.excitation * (np.ones_like(referred), found.resistance, referred)
-        excited = found.excitation > 0
+        self.sums += (
+            excited * found.excitation * (np.ones_like(referred), found.resistance, referred)
+        )
         self.referred_std[excited] = found.resistance_std[excited]
         self.seen[excited] = block.samples.time[-1]
 

@@ -21,7 +21,7 @@ from cellgauge.schemas.block import Block, CellEstimates
 from cellgauge.schemas.fleet import Battery
 from cellgauge.schemas.results import CellRows, HealthRow, Output
 
-NO_STEPS = "the current did not change"
+NO_STEPS = "no clear step of current with a step of voltage to match"
 LEARNING = "still learning the resistance when new"
 NO_SWING = "no cycle has yet been deep enough for the voltage to show it"
 NO_CYCLE = "too little energy has gone both ways, for how well the SOC is known"
@@ -140,9 +140,11 @@ class HealthStage(BlockStage[HealthState]):
         resistance, leak, usage = state.cells.resistance, state.cells.self_discharge, state.usage
         ohms = series * _mean(cells.resistance_ohm)
         soh = _mean(cells.soh_resistance)
-        smallest = int(found.capacity_ah.argmin())
+        # Among all cells, since a failing one is often the one whose voltage is implausible.
+        every = latest.estimates
+        smallest = int((every.capacity_ah + every.capacity_std).argmin())
         shown = 1.0 if math.isfinite(cells.capacity_age_s) else math.nan
-        capacity, capacity_std = found.capacity_ah[smallest], found.capacity_std[smallest]
+        capacity, capacity_std = every.capacity_ah[smallest], every.capacity_std[smallest]
         energy = string_energy(self._curve, found, series)
         discharge = self._power.available(found, series, latest.celsius, charging=False)
         charge = self._power.available(found, series, latest.celsius, charging=True)

@@ -136,3 +136,9 @@ def test_capacity_follows_measured_cells_as_they_age(cell, depth, target):
 
 def test_shallow_cycles_on_a_plateau_give_no_capacity():
     assert lfp_plateau(days=1)[2]["capacity_ah"].is_null().all()
+
+
+def test_a_voltage_sampled_apart_from_the_current_shows_no_resistance():
+    samples, _ = string(pulses(3600))
+    samples.cell_voltages[:] = np.roll(samples.cell_voltages, 25, axis=0)
+    assert results(samples)["health"]["resistance_ohm"].is_null().all()

@@ -15,7 +15,13 @@ import numpy as np
 
 from cellgauge.pipeline.compiled import inlined, part
 from cellgauge.pipeline.model import CellModel, look_up
-from cellgauge.pipeline.soc.imm.load import FAST_STEP, OHMIC_STEP, OTHER_STEP, hysteresis_of
+from cellgauge.pipeline.soc.imm.load import (
+    FAST_STEP,
+    GASSING,
+    OHMIC_STEP,
+    OTHER_STEP,
+    hysteresis_of,
+)
 from cellgauge.pipeline.soc.imm.state import DYNAMIC, MODELS, Filters
 from cellgauge.pipeline.soc.imm.tuning import Tuning
 from cellgauge.pipeline.soc.imm.unscented import rested_voltage
@@ -26,6 +32,8 @@ LEAST_SCALE, MOST_SCALE = 0.05, 20.0
 MEMORY = 50.0  # steps remembered while the errors are as large as expected
 LEAST_FORGETTING = 0.95
 EXCITING_C_RATE = 0.02  # smaller steps of current are too near the sensor's noise
+GASSING_V = 0.1
+LEAST_COHERENCE = 0.4  # below it, the voltage and the current are not sampled together
 LEAST_SHARE = 0.1  # of a step goes to an unlikely model, to keep it up to date
 MISFIT_MEMORY, BIAS_RATE = 0.95, 0.1  # per step used
 
@@ -45,6 +53,8 @@ def identify_cells(
     """Learn from every cell's step since the mark, and move the mark to this sample."""
     string, hysteresis = filters.string[0], hysteresis_of(filters)[0]
     exciting = abs(c_rate - string.marked_c_rate) > EXCITING_C_RATE
+    # A charger that holds a gassing cell pulses its current, and the voltage hardly answers.
+    exciting &= look_up(table[GASSING], filters.cells[0].soc) < GASSING_V
     drift = tuning.resistance_drift**2 * min(string.since_mark / 3600, 1.0)
     for c, cell in enumerate(filters.cells):
         for m in range(MODELS):
@@ -57,6 +67,10 @@ def identify_cells(
         ohmic, polar = look_up(table[OHMIC_STEP], cell.soc), look_up(table[FAST_STEP], cell.soc)
         other = look_up(table[OTHER_STEP], cell.soc) + rested_voltage(model, cell.soc, hysteresis)
         other -= rested_voltage(model, cell.soc - string.moved, string.marked_hysteresis)
+        if not _follows(cell, ohmic + polar, change - other):
+            for m in range(MODELS):
+                _restart(filters.rls[m, c])
+            continue
         noise = tuning.noise**2 + (tuning.step_noise * (abs(ohmic) + abs(other))) ** 2
         # An odd step counts for less, so that no single one decides. An error that persists is
         # not odd: it is a change of resistance, for the forgetting factor to follow.
@@ -77,6 +91,22 @@ def identify_cells(
     string.since_mark = string.moved = 0.0
     for lag in range(len(filters.lags)):
         filters.marked_lags[lag] = filters.lags[lag]
+
+
+@inlined
+def _follows(cell: Any, predicted: float, observed: float) -> bool:
+    """Whether the cell's steps of voltage go with those of the current."""
+    cell.step_xx = MISFIT_MEMORY * cell.step_xx + predicted**2
+    cell.step_xy = MISFIT_MEMORY * cell.step_xy + predicted * observed
+    cell.step_yy = MISFIT_MEMORY * cell.step_yy + observed**2
+    return bool(cell.step_xy > math.sqrt(LEAST_COHERENCE * cell.step_xx * cell.step_yy))
+
+
+@inlined
+def _restart(rls: Any) -> None:
+    rls.ohmic = rls.polar = 1.0
+    rls.ohmic_variance = rls.polar_variance = PRIOR_VARIANCE
+    rls.covariance = 0.0
 
 
 @inlined

@@ -37,6 +37,9 @@ CELL = np.dtype(
         ("misfit", "f8"),  # V², running mean of the squared innovation
         ("step_misfit", "f8"),  # V², the same for the RLS
         ("step_bias", "f8"),  # running mean of the RLS's error, as a share of the step
+        ("step_xx", "f8"),  # running products of the predicted and the observed steps
+        ("step_xy", "f8"),
+        ("step_yy", "f8"),
         ("contradiction", "f8"),  # s that the voltage has been too high (+) or low (−) for the SOC
         ("at_end", "?"),  # it has been set full or empty, and has not left since
         ("plausible", "?"),
