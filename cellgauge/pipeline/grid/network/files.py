@@ -6,6 +6,8 @@ from cellgauge.pipeline.grid.network.assembly import Elements, assemble
 from cellgauge.pipeline.grid.network.matlab import read_m
 from cellgauge.pipeline.grid.network.matpower import case_elements, read_mat
 from cellgauge.pipeline.grid.network.model import Network
+from cellgauge.pipeline.grid.network.pandapower_elements import net_elements
+from cellgauge.pipeline.grid.network.pandapower_json import Tables
 from cellgauge.schemas.errors import InputError
 
 IEEE33_CASE = Path(__file__).with_name("ieee33.m")
@@ -19,6 +21,8 @@ def load_network(path: Path | str) -> Network:
         return assemble(_elements(path))
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
+    except ArithmeticError:
+        raise InputError(f"{path}: a rating or impedance is too large or too small") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -30,6 +34,8 @@ def ieee33() -> Network:
 
 def _elements(path: Path) -> Elements:
     match path.suffix.lower():
+        case ".json":
+            return net_elements(Tables(path.read_bytes()))
         case ".m":
             return case_elements(read_m(path.read_text("utf-8-sig", errors="replace")))
         case ".mat":
