@@ -138,7 +138,8 @@ def _energised(
     branches: list[Branch], node_of_bus: dict[int, int]
 ) -> tuple[Branches, list[float], dict[int, int]]:
     """The branches with a live end, their phase shifts, and the new position of each."""
-    ends, ports, position = [], [], {}
+    ends: list[tuple[int, int]] = []
+    ports, position = [], {}
     for at, (from_bus, to_bus, port) in enumerate(branches):
         start, end = (DEAD if bus is None else node_of_bus[bus] for bus in (from_bus, to_bus))
         if start == end == DEAD:

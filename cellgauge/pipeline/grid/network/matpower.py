@@ -14,8 +14,8 @@ from cellgauge.schemas.errors import InputError
 REGULATED, REFERENCE, ISOLATED = 2, 3, 4
 """MATPOWER's bus types."""
 
-UNSUPPORTED = ("dcline", "bus_dc", "busdc", "branch_dc", "branchdc", "convdc", "vsc", "svc", "ssc")
-UNSUPPORTED += ("tcsc", "bus3p", "line3p", "xfmr3p")
+UNSUPPORTED = ["dcline", "bus_dc", "busdc", "branch_dc", "branchdc", "convdc", "vsc", "svc", "ssc"]
+UNSUPPORTED += ["tcsc", "bus3p", "line3p", "xfmr3p"]
 """Tables that MATPOWER's extensions and pandapower's export add, and that carry power."""
 
 

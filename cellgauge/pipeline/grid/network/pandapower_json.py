@@ -118,5 +118,5 @@ def _records(frame: dict[str, Any]) -> list[tuple[Any, dict[str, Any]]]:
     if "columns" in frame:
         values = (dict(zip(frame["columns"], row, strict=True)) for row in frame["data"])
         return list(zip(frame["index"], values, strict=True))
-    indices = next(iter(frame.values()), {})
+    indices: dict[str, Any] = next(iter(frame.values()), {})
     return [(at, {column: cells[at] for column, cells in frame.items()}) for at in indices]
