@@ -111,8 +111,8 @@ class Agent(ABC):
             tp, offset = message.tp, message.offset
             if tp not in position:
                 self._committed[tp] = offset
-            # Only the raw topic has gaps of its own: the markers of producers' transactions.
-            elif offset > position[tp] and tp.topic != self.topics.raw:
+            # Only the raw topics have gaps of their own: the markers of producers' transactions.
+            elif offset > position[tp] and tp.topic not in (self.topics.raw, self.topics.grid_raw):
                 raise CellgaugeError(
                     f"{tp.topic}[{tp.partition}] jumped from offset {position[tp]} to {offset}"
                 )

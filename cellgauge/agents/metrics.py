@@ -7,6 +7,7 @@ from cellgauge.schemas.errors import InputError
 READY = Gauge("cellgauge_ready", "1 while the worker is in its group with its state recovered")
 MESSAGES = Counter("cellgauge_messages", "Kafka messages read", ["stage"])
 SAMPLES = Counter("cellgauge_samples", "Samples given to the first stage")
+MEASUREMENTS = Counter("cellgauge_grid_measurements", "Rows given to the grid stage")
 LAG = Gauge("cellgauge_lag_messages", "Messages that wait in this worker's partitions", ["stage"])
 STAGE_SECONDS = Counter("cellgauge_stage_seconds", "Time spent on input", ["stage"])
 ASSETS = Gauge("cellgauge_assets", "Assets whose state this worker holds", ["stage"])

@@ -1,16 +1,17 @@
 """Results as InfluxDB's line protocol: a measurement per result table, a field per column."""
 
 import re
+from itertools import pairwise
 
 import numpy as np
 import polars as pl
 from msgspec.structs import asdict, replace
 
-from cellgauge.pipeline.tables import frames
+from cellgauge.pipeline.tables import GRID_TABLES, TABLES, frames
 from cellgauge.schemas.block import Block
 from cellgauge.schemas.results import Output, SocRows
 
-TAGS = ("asset", "cell", "branch", "kind", "state")
+TAGS = ("asset", "cell", "branch", "feeder", "bus", "kind", "element", "state")
 """With its time, these columns identify a point: writing it again replaces it."""
 
 # Line protocol has no escape for control characters, nor for a backslash in these places.
@@ -28,9 +29,32 @@ def thin(rows: SocRows, block: Block, cadence_s: float) -> SocRows:
     return replace(rows, **{name: c[keep] for name, c in columns if isinstance(c, np.ndarray)})
 
 
+def thin_grid(output: Output, last_time: float, solved_time: float, cadence_s: float) -> Output:
+    """Keeps the first voltages and storage states in each interval, and all that is not routine.
+
+    The two times are those of the last instant before these, and of the last one solved.
+    """
+    if not cadence_s:
+        return output
+
+    def firsts(before: float, times: list[float]) -> set[float]:
+        pairs = pairwise([before, *times])
+        return {time for earlier, time in pairs if time // cadence_s * cadence_s > earlier}
+
+    solved = firsts(solved_time, [rows.time for rows in output.buses])
+    kept = firsts(last_time, [row.time for row in output.instants])
+    return replace(
+        output,
+        buses=[rows for rows in output.buses if rows.time in solved],
+        uncheckable=[row for row in output.uncheckable if row.time in solved],
+        storage=[row for row in output.storage if row.time in kept],
+    )
+
+
 def to_lines(output: Output) -> list[str]:
     """A line per point. Of two results for the same point, the later one is kept."""
-    tables = frames(output).items()
+    filled = {name: kind for name, kind in (TABLES | GRID_TABLES).items() if getattr(output, name)}
+    tables = frames(output, filled).items()
     return [line for name, frame in tables if frame.height for line in _lines(name, frame)]
 
 

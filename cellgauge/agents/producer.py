@@ -1,20 +1,24 @@
-"""Replaying telemetry into the raw topic."""
+"""Replaying telemetry into the raw topics."""
 
 import heapq
 import math
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import closing
+from itertools import pairwise
 
+import numpy as np
 from kafka import KafkaProducer
 
 from cellgauge.agents.settings import KafkaSettings
 from cellgauge.agents.topics import Topics, create_topics, kafka_errors
-from cellgauge.schemas import message
+from cellgauge.schemas import measurements, message
+from cellgauge.schemas.measurements import Measurements
 from cellgauge.schemas.samples import VECTORS, Samples
 
 MESSAGE_BYTES = 500_000  # half of what Kafka allows by default
 VALUE_BYTES = 25  # of the longest number in JSON
+GRID_ROWS = 2000  # a message; a row of measurements takes at most 200 bytes
 
 SENDS_IN_FLIGHT = 64
 """kafka-python's buffer has no bound of its own, and a log may be larger than memory."""
@@ -29,14 +33,33 @@ def replay(
     message. Without, they go flat out in arrays. Raises `CellgaugeError`.
     """
     create_topics(settings)
-    topic = Topics(settings.prefix).raw
     batches = _paced(sources, speed) if speed else _packed(sources)
+    messages = (
+        (readings[0].asset, message.encode(readings), len(readings)) for readings in batches
+    )
+    return _send(messages, Topics(settings.prefix).raw, settings)
+
+
+def replay_grid(source: Iterable[Measurements], settings: KafkaSettings, speed: float = 0.0) -> int:
+    """The same for grid measurements, keyed by feeder. With a `speed`, an instant a message."""
+    topic = Topics(settings.prefix).grid_raw
+    create_topics(settings, [topic])
+    parts = (
+        rows[start : start + GRID_ROWS]
+        for rows in (_paced_instants(source, speed) if speed else source)
+        for start in range(0, len(rows), GRID_ROWS)
+    )
+    messages = ((p.feeder, measurements.encode(measurements.to_rows(p)), len(p)) for p in parts)
+    return _send(messages, topic, settings)
+
+
+def _send(messages: Iterable[tuple[str, bytes, int]], topic: str, settings: KafkaSettings) -> int:
+    """Each message is a key, a value and its number of rows."""
     sent, receipts = 0, []
     with kafka_errors(settings), closing(_connect(settings)) as producer:
-        for readings in batches:
-            key = readings[0].asset.encode()
-            receipts.append(producer.send(topic, message.encode(readings), key))
-            sent += len(readings)
+        for key, value, rows in messages:
+            receipts.append(producer.send(topic, value, key.encode()))
+            sent += rows
             if len(receipts) > SENDS_IN_FLIGHT:
                 receipts.pop(0).get()
         for receipt in receipts:
@@ -67,6 +90,18 @@ def _paced(sources: Iterable[Iterable[Samples]], speed: float) -> Iterator[list[
     for elapsed, reading in heapq.merge(*map(_timed, sources), key=lambda pair: pair[0]):
         time.sleep(max(started + elapsed / speed - time.monotonic(), 0))
         yield [reading]
+
+
+def _paced_instants(source: Iterable[Measurements], speed: float) -> Iterator[Measurements]:
+    started, first = time.monotonic(), math.nan
+    for rows in source:
+        for start, end in pairwise(
+            [*np.flatnonzero(np.diff(rows.time, prepend=np.nan)), len(rows)]
+        ):
+            if math.isfinite(at := rows.time[start]):
+                first = at if math.isnan(first) else first
+                time.sleep(max(started + (at - first) / speed - time.monotonic(), 0))
+            yield rows[start:end]
 
 
 def _timed(source: Iterable[Samples]) -> Iterator[tuple[float, message.Reading]]:

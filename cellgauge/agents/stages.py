@@ -3,8 +3,8 @@
 import contextlib
 import math
 import time
+from abc import abstractmethod
 from collections import defaultdict
-from typing import Any
 
 from aiokafka.partitioner import DefaultPartitioner
 from faust.types import Message
@@ -16,16 +16,13 @@ from cellgauge.agents.faust_internals import App
 from cellgauge.agents.points import thin
 from cellgauge.agents.settings import WorkerSettings
 from cellgauge.agents.silence import Deadlines
-from cellgauge.agents.state import Asset, AssetStates, Key
-from cellgauge.agents.topics import Topics
+from cellgauge.agents.state import Asset, AssetStates, Key, StageOf
 from cellgauge.pipeline.chain import UPSTREAM
-from cellgauge.pipeline.stage import Stage
 from cellgauge.pipeline.stages.denoise import DenoiseStage
 from cellgauge.schemas import codec
 from cellgauge.schemas import message as wire
 from cellgauge.schemas.block import Block
 from cellgauge.schemas.errors import InputError, UnknownAssetError
-from cellgauge.schemas.fleet import Fleet
 from cellgauge.schemas.results import Alert, Output
 
 PREVIEWED_ALERTS = 1000
@@ -33,22 +30,19 @@ PREVIEWED_ALERTS = 1000
 
 
 def _identity(alert: Alert) -> str:
-    return f"{alert.time} {alert.cell} {alert.kind} {alert.severity} {alert.state}"
+    return f"{alert.asset} {alert.time} {alert.cell} {alert.kind} {alert.severity} {alert.state}"
 
 
 class StageAgent(Agent):
     """Holds a stage's state, and sends each part of its output where it belongs."""
 
     def __init__(
-        self, app: App, settings: WorkerSettings, kind: type[Stage[Any, Any]], fleet: Fleet
+        self, app: App, settings: WorkerSettings, name: str, source: str, stage_of: StageOf
     ) -> None:
-        topics = Topics(settings.kafka.prefix)
-        source = topics.blocks(kind.name) if kind.name in UPSTREAM else topics.raw
-        super().__init__(app, settings, kind.name, source)
-        table = app.Table(kind.name, key_type=bytes, value_type=bytes)
-        self.assets = AssetStates(table, kind, fleet)
-        self._downstream = [topics.blocks(n) for n, up in UPSTREAM.items() if up == kind.name]
-        metrics.ASSETS.labels(kind.name).set_function(self.assets.__len__)
+        super().__init__(app, settings, name, source)
+        self.assets = AssetStates(app.Table(name, key_type=bytes, value_type=bytes), stage_of)
+        self._downstream = [self.topics.blocks(n) for n, up in UPSTREAM.items() if up == name]
+        metrics.ASSETS.labels(name).set_function(self.assets.__len__)
 
     def restore(self) -> None:
         self.assets.forget()
@@ -61,7 +55,7 @@ class StageAgent(Agent):
             encoded = codec.encode(block)
             for topic in self._downstream:
                 await self.outbox.send(topic, asset.name, encoded)
-        results = replace(output, blocks=[], rejected=[], set_aside=[])
+        results = replace(output, blocks=[], rejected=[], set_aside=[], rejected_measurements=[])
         if any(getattr(results, name) for name in results.__struct_fields__):
             await self.outbox.send(self.topics.results, asset.name, codec.encode(results))
         previewed = asset.record.previewed
@@ -105,21 +99,60 @@ class BlockAgent(StageAgent):
                 await self.publish(asset, output, block.provisional)
 
 
-class RawAgent(StageAgent):
-    """Runs the first stage, and previews, then reports, an asset that has fallen silent."""
+class InputAgent(StageAgent):
+    """Reads a topic that users write to, and previews an asset that has fallen silent."""
 
     queue_size = 4096  # most messages hold one sample
+
+    @abstractmethod
+    def preview(self, asset: Asset) -> Output:
+        """What can be said if nothing follows. Leaves the state as it is."""
 
     def restore(self) -> None:
         super().restore()
         # When each asset with an unpreviewed window was last heard, the longest silent first.
         self._heard: dict[Key, float] = {}
-        due = {}
         for key, record in self.assets.records():
             if record.unflushed:
                 self._heard[key] = time.monotonic()
-            if record.silent_at is not None:
-                due[key] = record.silent_at
+
+    def belongs(self, name: str, message: Message) -> bool:
+        """Whether the message is in this asset's partition."""
+        key, partitions = name.encode(), range(self.app.conf.topic_partitions)
+        if key == message.key:
+            return True
+        return int(DefaultPartitioner()(key, partitions, partitions)) == message.partition
+
+    async def malformed(self, message: Message, error: InputError) -> None:
+        origin = f"partition {message.partition}, offset {message.offset}"
+        await self.outbox.dead_letter("malformed", f"{error} ({origin})", message.value or b"")
+
+    def heard(self, key: Key, asset: Asset, offset: int) -> None:
+        """Note that the asset's messages have been applied up to this offset."""
+        asset.record.offset, asset.record.unflushed = offset, True
+        self._heard.pop(key, None)
+        self._heard[key] = time.monotonic()
+
+    async def flush_silent(self) -> None:
+        silent_since = time.monotonic() - self.settings.flush_after_s
+        while self._heard and self._heard[key := next(iter(self._heard))] <= silent_since:
+            del self._heard[key]
+            with contextlib.suppress(UnknownAssetError):  # it has left the fleet file
+                asset = self.assets.edit(key)
+                await self.publish(asset, self.preview(asset), provisional=True)
+                asset.record.unflushed = False
+
+
+class RawAgent(InputAgent):
+    """Runs the first stage, and reports an asset that stays silent."""
+
+    def preview(self, asset: Asset) -> Output:
+        assert isinstance(asset.stage, DenoiseStage)
+        return asset.stage.flush(asset.state)
+
+    def restore(self) -> None:
+        super().restore()
+        due = {key: r.silent_at for key, r in self.assets.records() if r.silent_at is not None}
         quiet_s, grace_s = self.settings.flush_after_s, self.settings.session_timeout_s
         self._deadlines = Deadlines(due, time.time(), quiet_s, grace_s)
 
@@ -130,7 +163,7 @@ class RawAgent(StageAgent):
                 arrivals[message.partition, reading.asset].append((message, reading))
         for key, readings in arrivals.items():
             await self._apply(key, readings)
-        await self._flush_silent()
+        await self.flush_silent()
         for partition, sent in {m.partition: m.timestamp for m in messages}.items():
             self._deadlines.note(partition, sent, time.time())
         await self._report_silent()
@@ -140,21 +173,15 @@ class RawAgent(StageAgent):
         try:
             readings = wire.decode(message.value or b"")
         except InputError as error:
-            origin = f"partition {message.partition}, offset {message.offset}"
-            await self.outbox.dead_letter("malformed", f"{error} ({origin})", message.value or b"")
+            await self.malformed(message, error)
             return []
         here = []
         for reading in readings:
-            key = reading.asset.encode()
-            if key == message.key or self._partition_of(key) == message.partition:
+            if self.belongs(reading.asset, message):
                 here.append(reading)
             else:
                 await self.outbox.send(self.source, reading.asset, wire.encode([reading]))
         return here
-
-    def _partition_of(self, key: bytes) -> int:
-        partitions = range(self.app.conf.topic_partitions)
-        return int(DefaultPartitioner()(key, partitions, partitions))
 
     async def _apply(self, key: Key, arrivals: list[tuple[Message, wire.Reading]]) -> None:
         try:
@@ -178,9 +205,7 @@ class RawAgent(StageAgent):
         waits = asset.state.waiting is not None and not asset.record.silent
         if waits or asset.state.silence.last > heard_until:
             self._expect(key, asset, latest.timestamp)
-        asset.record.offset, asset.record.unflushed = latest.offset, True
-        self._heard.pop(key, None)
-        self._heard[key] = time.monotonic()
+        self.heard(key, asset, latest.offset)
         metrics.SAMPLES.inc(len(fresh))
 
     def _expect(self, key: Key, asset: Asset, sent: float) -> None:
@@ -203,16 +228,6 @@ class RawAgent(StageAgent):
                 alert = asset.state.silence.pending(asset.name)
                 asset.record.silent_at, asset.record.silent = None, alert
                 await self.publish(asset, Output(alerts=[alert]), provisional=True)
-
-    async def _flush_silent(self) -> None:
-        silent_since = time.monotonic() - self.settings.flush_after_s
-        while self._heard and self._heard[key := next(iter(self._heard))] <= silent_since:
-            del self._heard[key]
-            with contextlib.suppress(UnknownAssetError):  # it has left the fleet file
-                asset = self.assets.edit(key)
-                assert isinstance(asset.stage, DenoiseStage)
-                await self.publish(asset, asset.stage.flush(asset.state), provisional=True)
-                asset.record.unflushed = False
 
 
 def _settle_silence(asset: Asset, raised: Alert, output: Output) -> None:

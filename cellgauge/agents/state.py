@@ -1,6 +1,6 @@
 """The state of one stage's assets: live in memory, and checkpointed to a table's changelog."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,11 +10,13 @@ from faust.types import TableT
 from cellgauge.agents.outbox import Outbox
 from cellgauge.pipeline.stage import Stage
 from cellgauge.schemas import codec
-from cellgauge.schemas.fleet import Battery, Fleet
 from cellgauge.schemas.results import Alert
 
 Key = tuple[int, str]
 """A partition and an asset. The partition belongs to it, since offsets count per partition."""
+
+StageOf = Callable[[str], Stage[Any, Any]]
+"""Gives the stage for an asset's name. Raises `UnknownAssetError`."""
 
 
 class Record(msgspec.Struct):
@@ -39,10 +41,9 @@ class Asset:
 class AssetStates:
     """Faust fills the table from the changelog at each rebalance; only `save` writes to it."""
 
-    def __init__(self, table: TableT[Any, Any], kind: type[Stage[Any, Any]], fleet: Fleet) -> None:
+    def __init__(self, table: TableT[Any, Any], stage_of: StageOf) -> None:
         self._table = table
-        self._fleet = fleet
-        self._stages: dict[Battery, Stage[Any, Any]] = {b: kind(b) for b in fleet.batteries}
+        self._stage_of = stage_of
         self._live: dict[Key, Asset] = {}
         self._changed: set[Key] = set()
 
@@ -52,7 +53,7 @@ class AssetStates:
     def edit(self, key: Key) -> Asset:
         """An asset's state, which the next checkpoint will save. Raises `UnknownAssetError`."""
         if key not in self._live:
-            stage = self._stages[self._fleet.battery(key[1])]
+            stage = self._stage_of(key[1])
             if stored := self._table.get(_table_key(key).encode()):
                 record = codec.decode(stored, Record)
                 state, record.state = codec.decode(record.state, stage.state_type), b""

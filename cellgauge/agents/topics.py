@@ -25,6 +25,7 @@ class Topics:
     def __init__(self, prefix: str) -> None:
         self._prefix = prefix
         self.raw = f"{prefix}.bms.raw"
+        self.grid_raw = f"{prefix}.grid.raw"
         self.results = f"{prefix}.results"
         self.alerts = f"{prefix}.alerts"
         self.dead_letters = f"{prefix}.dead-letters"

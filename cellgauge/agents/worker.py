@@ -12,11 +12,14 @@ from aiokafka.errors import KafkaError
 from cellgauge.agents import metrics
 from cellgauge.agents.agent import POLL_S, Agent
 from cellgauge.agents.faust_internals import App
+from cellgauge.agents.grid import GridAgent
 from cellgauge.agents.settings import SINK, WorkerSettings
 from cellgauge.agents.sink import SinkAgent
 from cellgauge.agents.stages import BlockAgent, RawAgent
+from cellgauge.agents.state import StageOf
 from cellgauge.agents.topics import MAX_RECORD_BYTES, Topics, create_topics
-from cellgauge.pipeline.chain import STAGES, UPSTREAM, Chain
+from cellgauge.pipeline.chain import STAGES, UPSTREAM, Chain, build_stages
+from cellgauge.pipeline.stages.grid import GridStage
 from cellgauge.schemas.errors import CellgaugeError, InputError
 from cellgauge.schemas.fleet import Fleet
 from cellgauge.schemas.samples import Samples
@@ -32,22 +35,32 @@ def run_worker(fleet: Fleet, settings: WorkerSettings) -> None:
 
     On a failure it raises without a checkpoint, so that the next worker repeats the open work.
     """
-    stages = [kind.name for kind in STAGES]
+    battery_stages = [kind.name for kind in STAGES]
+    stages = [*battery_stages, GridStage.name]
     known = [*stages, SINK]
     if unknown := set(settings.stages).difference(known):
         raise InputError(f"there is no stage {min(unknown)!r}; choose from {', '.join(known)}")
-    selected = settings.stages or tuple(known)
+    selected = settings.stages or (
+        *(battery_stages if fleet.batteries else ()),
+        *([GridStage.name] if fleet.feeders else ()),
+        SINK,
+    )
     chain = Chain(fleet)  # checks the fleet's settings before any server is touched
+    feeders = fleet.feeders if GridStage.name in selected else {}
+    grids = {name: GridStage(feeder) for name, feeder in feeders.items()}
     metrics.serve(settings.metrics_host, settings.metrics_port)
     topics = Topics(settings.kafka.prefix)
     plain = [*map(topics.blocks, UPSTREAM), topics.results, topics.alerts, topics.dead_letters]
+    plain += [topics.grid_raw] if GridStage.name in selected else []
     partitions = create_topics(settings.kafka, plain, map(topics.changelog, stages))
-    if selected != (SINK,):
-        log.info("Loading the kernels; the first time, they are compiled")
+    log.info("Loading the kernels; the first time, they are compiled")
+    if set(selected).intersection(battery_stages):
         _warm_up(chain, fleet)
-    log.info("Running %s on %s, %d partitions", ", ".join(selected), topics.raw, partitions)
+    for grid in grids.values():
+        grid.warm_up()
+    log.info("Running %s on %d partitions", ", ".join(selected), partitions)
     try:
-        asyncio.run(_serve(fleet, settings, selected, partitions))
+        asyncio.run(_serve(fleet, grids, settings, selected, partitions))
     except KafkaError as error:
         raise CellgaugeError(f"Kafka at {settings.kafka.servers}: {error}") from error
     log.info("Stopped")
@@ -88,13 +101,26 @@ def _build_app(settings: WorkerSettings, partitions: int) -> App:
 
 
 def _build_agents(
-    app: App, fleet: Fleet, settings: WorkerSettings, selected: tuple[str, ...]
+    app: App,
+    fleet: Fleet,
+    grids: dict[str, GridStage],
+    settings: WorkerSettings,
+    selected: tuple[str, ...],
 ) -> list[Agent]:
+    topics, stages = Topics(settings.kafka.prefix), build_stages(fleet)
+
+    def stage_of(name: str) -> StageOf:
+        return lambda asset: stages[fleet.battery(asset)][name]
+
     agents: list[Agent] = [
-        (BlockAgent if kind.name in UPSTREAM else RawAgent)(app, settings, kind, fleet)
-        for kind in STAGES
-        if kind.name in selected
+        BlockAgent(app, settings, name, topics.blocks(name), stage_of(name))
+        if name in UPSTREAM
+        else RawAgent(app, settings, name, topics.raw, stage_of(name))
+        for name in (kind.name for kind in STAGES)
+        if name in selected
     ]
+    if GridStage.name in selected:
+        agents.append(GridAgent(app, settings, grids))
     if SINK in selected:
         agents.append(SinkAgent(app, settings))
     for agent in agents:
@@ -104,10 +130,14 @@ def _build_agents(
 
 
 async def _serve(
-    fleet: Fleet, settings: WorkerSettings, selected: tuple[str, ...], partitions: int
+    fleet: Fleet,
+    grids: dict[str, GridStage],
+    settings: WorkerSettings,
+    selected: tuple[str, ...],
+    partitions: int,
 ) -> None:
     app = _build_app(settings, partitions)
-    agents = _build_agents(app, fleet, settings, selected)
+    agents = _build_agents(app, fleet, grids, settings, selected)
     metrics.READY.set_function(lambda: all(agent.active for agent in agents))
 
     async def release(*_: Any, **__: Any) -> None:

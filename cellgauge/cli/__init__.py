@@ -9,6 +9,7 @@ import typer
 import cellgauge
 from cellgauge.cli.demo import demo
 from cellgauge.cli.fit import fit
+from cellgauge.cli.grid import grid
 from cellgauge.cli.output import printable
 from cellgauge.cli.produce import produce
 from cellgauge.cli.run import run
@@ -17,7 +18,7 @@ from cellgauge.cli.worker import worker
 from cellgauge.schemas.errors import CellgaugeError, InputError
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
-for command in (demo, run, fit, simulate, produce, worker):
+for command in (demo, run, grid, fit, simulate, produce, worker):
     app.command()(command)
 
 

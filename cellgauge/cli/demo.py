@@ -10,9 +10,11 @@ from rich.table import Table
 from rich.text import Text
 
 from cellgauge.cli.output import console, printable, progress_bar
+from cellgauge.schemas.storage import KINDS
 
 if TYPE_CHECKING:
     from cellgauge.pipeline.simulate.demo import Demo
+    from cellgauge.pipeline.simulate.feeder_demo import FeederDemo
     from cellgauge.pipeline.simulate.scoring import Finding
 
 OUTCOME_STYLES = {"found": "green", "other kind": "yellow", "missed": "red", "false alarm": "red"}
@@ -37,8 +39,23 @@ def demo(
     say("Injected faults and raised alerts", style="bold")
     say(Padding(fault_table(result.findings), (0, 0, 0, 2), expand=False))
     say(f"  {tally(result.findings)}\n")
+    _print_feeder(result.feeder)
     say("The simulated cells follow their profiles closely. Expect larger errors on real ones.")
     say(f"Report: {printable(str(out / 'report.html'))}", soft_wrap=True)
+
+
+def _print_feeder(feeder: "FeederDemo") -> None:
+    say = console().print
+    say("Gross errors on the IEEE 33-bus feeder, with two storage units", style="bold")
+    table = _table("Measurement", ">Error", ">Instants", ">Caught")
+    for error, instants, caught in feeder.catches:
+        element, unit = KINDS[error.kind]
+        name, size = f"{error.kind} of {element} {error.element}", f"{error.offset:+g} {unit}"
+        table.add_row(name, size, str(instants), str(caught))
+    say(Padding(table, (0, 0, 0, 2), expand=False))
+    say(f"  Sound measurements flagged in {feeder.instants} instants: {feeder.false_flags}.")
+    errors = (f"{asset} {error[0]:.2f}" for asset, error in feeder.soc_errors.items())
+    say(f"  SOC RMSE in points: {', '.join(errors)}.\n")
 
 
 def fault_table(findings: "list[Finding]") -> Table:

@@ -109,9 +109,10 @@ def make_fleet(
     if profile is not None and fleet is not None:
         raise InputError("give --profile or --fleet, not both")
     if fleet is not None:
-        rules, folder = read_document(fleet, FleetFile).assets, fleet.parent
+        file = read_document(fleet, FleetFile)
+        rules, folder, feeders = file.assets, fleet.parent, file.feeders
     elif profile is not None:
-        rules, folder = (AssetSettings(profile=profile),), Path()
+        rules, folder, feeders = (AssetSettings(profile=profile),), Path(), ()
     else:
         raise InputError(f"name the battery with --profile ({', '.join(CHEMISTRIES)}) or --fleet")
 
@@ -129,7 +130,7 @@ def make_fleet(
     for flag, (key, value) in settings.items():
         if value is not None:
             rules = tuple(_override(rule, key, value, flag) for rule in rules)
-    return Fleet(rules, folder)
+    return Fleet(rules, folder, feeders)
 
 
 def make_log_options(

@@ -10,6 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 if TYPE_CHECKING:
+    from cellgauge.pipeline.grid.summary import GridSummary
     from cellgauge.pipeline.summary import Summary
 
 MOST_LINES = 8  # of assets, and of alerts; the report has the rest
@@ -52,14 +53,23 @@ def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
 def print_summary(summary: "Summary", folder: Path) -> None:
     """What was used, where each asset stands, what needs attention, and where to look next."""
     out = console()
+    print_rows(out, summary)
+    if glitches := sum(sum(asset.readings_set_aside.values()) for asset in summary.assets):
+        out.print(f"  {glitches:,} impossible readings in them were set aside.", style="yellow")
+    out.print("", _assets(summary), "")
+    print_alerts(out, summary)
+    _print_worst_cells(out, summary)
+    out.print(f"\nReport: {printable(str(folder / 'report.html'))}", soft_wrap=True)
+
+
+def print_rows(out: Console, summary: "Summary | GridSummary") -> None:
     out.print(f"Used {summary.rows_accepted:,} of {summary.rows_read:,} rows.", style="bold")
     for reason, rows in summary.rows_rejected.items():
         example = printable(summary.rejection_examples[reason])
         out.print(f"  {rows:,} rejected as {reason}: {example}", style="yellow", soft_wrap=True)
-    if glitches := sum(sum(asset.readings_set_aside.values()) for asset in summary.assets):
-        out.print(f"  {glitches:,} impossible readings in them were set aside.", style="yellow")
-    out.print("", _assets(summary), "")
 
+
+def print_alerts(out: Console, summary: "Summary | GridSummary") -> None:
     alerts = summary.open_alerts
     out.print(f"Alerts: {summary.alerts_raised:,} raised, {len(alerts):,} open.", style="bold")
     for alert in alerts[:MOST_LINES]:
@@ -69,8 +79,6 @@ def print_summary(summary: "Summary", folder: Path) -> None:
         out.print(Text.assemble(severity, story), soft_wrap=True)
     if len(alerts) > MOST_LINES:
         out.print(f"  and {len(alerts) - MOST_LINES:,} more")
-    _print_worst_cells(out, summary)
-    out.print(f"\nReport: {printable(str(folder / 'report.html'))}", soft_wrap=True)
 
 
 def _print_worst_cells(out: Console, summary: "Summary") -> None:
@@ -100,9 +108,9 @@ def _assets(summary: "Summary") -> Table:
     for asset in sorted(summary.assets, key=lambda a: a.asset not in flagged)[:MOST_LINES]:
         table.add_row(
             Text(printable(asset.asset)),
-            _percent(asset.soc, asset.soc_std),
-            _percent(asset.soh_resistance, asset.soh_resistance_std),
-            _percent(asset.soh_capacity, asset.soh_capacity_std),
+            percent(asset.soc, asset.soc_std),
+            percent(asset.soh_resistance, asset.soh_resistance_std),
+            percent(asset.soh_capacity, asset.soh_capacity_std),
             quantity(asset.usable_wh, "Wh"),
         )
     if len(summary.assets) > MOST_LINES:
@@ -110,7 +118,7 @@ def _assets(summary: "Summary") -> Table:
     return table
 
 
-def _percent(value: float | None, std: float | None = None) -> str:
+def percent(value: float | None, std: float | None = None) -> str:
     if value is None:
         return "not known"
     return f"{100 * value:.1f}" + ("" if std is None else f" ± {200 * std:.1f}") + " %"

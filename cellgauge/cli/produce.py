@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterable
 from datetime import UTC
+from itertools import chain
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -24,6 +25,9 @@ Speed = Annotated[
     float,
     typer.Option(metavar="X", help="1 is real time; 0 is flat out.", min=0, callback=finite),
 ]
+Feeder = Annotated[
+    str | None, typer.Option(metavar="NAME", help="The logs are this feeder's grid measurements.")
+]
 Simulate = Annotated[
     str | None, _simulation("--simulate", "PROFILE", "Simulate this battery, in place of logs.")
 ]
@@ -39,6 +43,7 @@ Faults = Annotated[
 def produce(
     logs: Logs = None,
     speed: Speed = 0.0,
+    feeder: Feeder = None,
     columns: options.Columns = None,
     asset: options.Asset = None,
     start: options.Start = None,
@@ -56,6 +61,10 @@ def produce(
     if bool(logs) == bool(simulated):
         raise InputError("give either logs to replay or --simulate PROFILE")
     settings = KafkaSettings(kafka, prefix, partitions)
+    if feeder:
+        if not logs:
+            raise InputError("--feeder replays files; `cellgauge simulate` writes one")
+        return _produce_grid(logs, feeder, settings, speed)
     reading = options.make_log_options(columns, asset, start)
     sources: list[Iterable[Samples]]
     if simulated:
@@ -81,3 +90,13 @@ def produce(
 
     sent = replay(sources, settings, speed)
     typer.echo(f"Sent {sent:,} samples to {Topics(prefix).raw}.")
+
+
+def _produce_grid(logs: list[Path], feeder: str, settings: KafkaSettings, speed: float) -> None:
+    from cellgauge.agents.producer import replay_grid
+    from cellgauge.agents.topics import Topics
+    from cellgauge.pipeline.logs.measurements import read_measurements
+
+    sources = [read_measurements(log, feeder) for log in logs]  # before anything is sent
+    sent = replay_grid(chain.from_iterable(sources), settings, speed)
+    typer.echo(f"Sent {sent:,} measurements to {Topics(settings.prefix).grid_raw}.")

@@ -34,9 +34,9 @@ def simulate(
     ] = None,
     seed: Annotated[int, typer.Option(metavar="N", help="The same seed gives the same log.")] = 0,
 ) -> None:
-    """Simulate a fleet (lead-carbon by default); write its log, truth and fleet file."""
+    """Simulate a fleet (lead-carbon by default) and a feeder; write logs, truth and fleet file."""
     from cellgauge.pipeline import simulate as simulator
-    from cellgauge.pipeline.simulate import files
+    from cellgauge.pipeline.simulate import feeder_files, files
 
     profile = profile or "lead-carbon"
     fleet = simulator.build_fleet(profile, strings, cells, interval, duty, capacity, fault or ())
@@ -50,8 +50,12 @@ def simulate(
         rows = files.write_logs(simulator.with_progress(chunks, 3600 * hours, advance), out)
     files.write_fleet(fleet, profile, out)
     files.write_faults(fleet, out)
+    feeder_files.write_feeder(out, 3600 * hours, seed)
 
     paths = [str(out / name) for name in (files.LOG, files.FLEET, "results")]
     command = shlex.join(["cellgauge", "run", paths[0], "--fleet", paths[1], "--out", paths[2]])
     typer.echo(f"Wrote {rows:,} rows of {strings} × {cells} cells, with their truth. Next:")
     typer.echo(f"  {printable(command)}")
+    paths[0], paths[2] = str(out / feeder_files.MEASUREMENTS), str(out / "feeder")
+    command = shlex.join(["cellgauge", "grid", paths[0], "--fleet", paths[1], "--out", paths[2]])
+    typer.echo(f"And for the 33-bus feeder with its two storage units:\n  {printable(command)}")

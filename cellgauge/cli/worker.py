@@ -34,7 +34,7 @@ Api = Annotated[InfluxApi, setting("--influx-api", "v1|v2", "v1 is for 1.x.", "I
 Bucket = Annotated[str, setting("--influx-bucket", "NAME", "Or 1.x's database.", "InfluxDB")]
 Org = Annotated[str, setting("--influx-org", "NAME", "The bucket's organisation.", "InfluxDB")]
 Stages = Annotated[
-    str, setting("--stages", "NAME,...", "Run only these: denoise, ..., sink.", "Worker")
+    str, setting("--stages", "NAME,...", "Run only these: denoise, ..., grid, sink.", "Worker")
 ]
 Cadence = Annotated[float, _seconds("--cadence", "Between SOC points; 0 writes every sample.")]
 FlushAfter = Annotated[float, _seconds("--flush-after", "Silence before open results are written.")]

@@ -2,9 +2,10 @@
 
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import msgspec
 import polars as pl
 
 from cellgauge.pipeline.tables import TABLES, frames
@@ -20,9 +21,31 @@ PART_ITEMS = 5_000  # the same for structs, each of which costs as much as some 
 _FORMULA = r"^(\s*[=+\-@]|[\t\r\n])"
 
 
-def file_names(csv: bool) -> list[str]:
+def file_names(csv: bool, tables: dict[str, type] = TABLES) -> list[str]:
     suffixes = ("parquet", "csv") if csv else ("parquet",)
-    return [f"{table}.{suffix}" for suffix in suffixes for table in TABLES] + [REPORT, SUMMARY]
+    return [f"{table}.{suffix}" for suffix in suffixes for table in tables] + [REPORT, SUMMARY]
+
+
+class _Listing(msgspec.Struct):
+    cellgauge: str
+    files: list[str]
+
+
+def written_earlier(folder: Path, tables: dict[str, type] = TABLES) -> set[str]:
+    """What an earlier run wrote here. Its CSV files would contradict the new results.
+
+    Raises `InputError` if the other command wrote it, since the two share some file names.
+    """
+    files = set()
+    with suppress(OSError, msgspec.DecodeError):
+        files = set(msgspec.json.decode((folder / SUMMARY).read_bytes(), type=_Listing).files)
+    if files and files.isdisjoint(f"{name}.parquet" for name in tables if name != "alerts"):
+        raise InputError(f"{folder} holds another command's results; choose another --out")
+    return files & set(file_names(True, tables))
+
+
+def write_summary(folder: Path, summary: msgspec.Struct) -> None:
+    (folder / SUMMARY).write_bytes(msgspec.json.format(msgspec.json.encode(summary)) + b"\n")
 
 
 @contextmanager
@@ -52,19 +75,21 @@ def staged(folder: Path) -> Iterator[Path]:
 class TableWriter:
     """Gathers outputs into one Parquet file per table, in bounded memory."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, tables: dict[str, type] = TABLES) -> None:
         self._folder = folder
-        self._parts: dict[str, list[Path]] = {name: [] for name in TABLES}
+        self._tables = tables
+        self._parts: dict[str, list[Path]] = {name: [] for name in tables}
         self._held = Output()
         self._rows = 0
         (folder / "parts").mkdir()
 
     def add(self, output: Output) -> None:
-        for name in TABLES:
+        for name in self._tables:
             getattr(self._held, name).extend(getattr(output, name))
         self._rows += sum(len(rows.soc) for rows in output.soc)
         self._rows += sum(len(rows.cell) for rows in output.cells)
-        items = sum(len(getattr(self._held, name)) for name in TABLES)
+        self._rows += sum(len(rows.bus) for rows in output.buses)
+        items = sum(len(getattr(self._held, name)) for name in self._tables)
         if self._rows >= PART_ROWS or items >= PART_ITEMS:
             self._write_parts()
 
@@ -88,11 +113,12 @@ class TableWriter:
         return tables
 
     def _write_parts(self) -> None:
-        for name, frame in frames(self._held).items():
+        for name, frame in frames(self._held, self._tables).items():
             parts = self._parts[name]
             if frame.height or not parts:
                 parts.append(self._folder / "parts" / f"{name}-{len(parts)}.parquet")
-                frame.write_parquet(parts[-1], compression_level=1)
+                # A folder holds one feeder, which its summary names.
+                frame.drop("feeder", strict=False).write_parquet(parts[-1], compression_level=1)
         self._held, self._rows = Output(), 0
 
 

@@ -9,6 +9,7 @@ import polars as pl
 
 import cellgauge
 from cellgauge.pipeline.ranking import RankedCell, rank_cells
+from cellgauge.schemas.errors import CellgaugeError, InputError
 from cellgauge.schemas.fleet import Fleet
 from cellgauge.schemas.results import HealthRow, Severity
 
@@ -95,6 +96,19 @@ class Tally:
         self.rejected[reason] += rows
         self.examples.setdefault(reason, detail)
 
+    def check(self) -> None:
+        """Raises `InputError` if no row was accepted, and `CellgaugeError` if one is lost."""
+        if not self.read:
+            raise InputError("there are no rows to read")
+        if self.read != self.accepted + self.rejected.total():
+            raise CellgaugeError(
+                f"{self.read} rows were read, but {self.accepted} were accepted and "
+                f"{self.rejected.total()} rejected; this is a bug in cellgauge"
+            )
+        if not self.accepted:
+            [(reason, _)] = self.rejected.most_common(1)
+            raise InputError(f"none of the {self.read:,} rows can be used: {self.examples[reason]}")
+
 
 def summarise(
     tally: Tally, tables: dict[str, pl.LazyFrame], fleet: Fleet, files: list[str]
@@ -106,13 +120,13 @@ def summarise(
         rows_rejected=dict(tally.rejected.most_common()),
         rejection_examples=tally.examples,
         alerts_raised=alerts.filter(state="raised").height,
-        open_alerts=_open_alerts(alerts),
+        open_alerts=open_alerts(alerts),
         assets=_assets(tables, fleet, tally),
         files=files,
     )
 
 
-def _open_alerts(alerts: pl.DataFrame) -> list[OpenAlert]:
+def open_alerts(alerts: pl.DataFrame) -> list[OpenAlert]:
     latest = alerts.unique(["asset", "cell", "branch", "kind"], keep="last", maintain_order=True)
     rows = latest.filter(state="raised").select(OpenAlert.__struct_fields__).iter_rows()
     return sorted((OpenAlert(*row) for row in rows), key=lambda a: SEVERITIES.index(a.severity))

@@ -9,6 +9,13 @@ import numpy as np
 import polars as pl
 
 from cellgauge.schemas.block import Regime
+from cellgauge.schemas.grid_results import (
+    BadDataRow,
+    BusRows,
+    InstantRow,
+    StorageRow,
+    UncheckableRow,
+)
 from cellgauge.schemas.results import Alert, CellRows, HealthRow, Output, SocRows
 
 TABLES: dict[str, type] = {
@@ -17,17 +24,25 @@ TABLES: dict[str, type] = {
     "cells": CellRows,
     "alerts": Alert,
 }
+GRID_TABLES: dict[str, type] = {
+    "buses": BusRows,
+    "storage": StorageRow,
+    "bad_data": BadDataRow,
+    "uncheckable": UncheckableRow,
+    "instants": InstantRow,
+    "alerts": Alert,
+}
 REGIME_NAMES = [regime.name.lower() for regime in Regime]
 
 _DTYPES = {float: pl.Float64, np.ndarray: pl.Float64, int: pl.Int64, bool: pl.Boolean}
 
 
-def frames(output: Output) -> dict[str, pl.DataFrame]:
-    """A table for each of `TABLES`, with the same columns and types even when it is empty.
+def frames(output: Output, tables: dict[str, type] = TABLES) -> dict[str, pl.DataFrame]:
+    """A table for each of `tables`, with the same columns and types even when it is empty.
 
     `time` is a UTC datetime in microseconds, NaN is null, and `regime` is its name in lower case.
     """
-    return {name: _frame(kind, getattr(output, name)) for name, kind in TABLES.items()}
+    return {name: _frame(kind, getattr(output, name)) for name, kind in tables.items()}
 
 
 def datetimes(seconds: pl.Series) -> pl.Series:
@@ -60,7 +75,7 @@ def _present(column: pl.Series) -> pl.Series:
         return datetimes(column)
     if column.name == "regime":
         return pl.Series("regime", REGIME_NAMES).gather(column.cast(pl.UInt32))
-    if column.name == "cell":
+    if column.name in ("cell", "bus"):
         return column.cast(pl.Int64)
     if column.dtype == pl.Float64:
         return pl.Series(column.name, column.to_numpy(), nan_to_null=True)

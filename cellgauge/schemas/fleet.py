@@ -9,7 +9,9 @@ from msgspec import Meta
 
 from cellgauge.schemas.documents import Section, convert, read_document
 from cellgauge.schemas.errors import UnknownAssetError
+from cellgauge.schemas.message import Name
 from cellgauge.schemas.profile import Fraction, NonNegative, Positive, Profile, Series, load_profile
+from cellgauge.schemas.storage import StorageUnit
 
 Method = Literal["imm-ukf", "wavelet-ekf", "ah-lssvm", "coulomb"]
 CurrentSign = Literal["charge-positive", "discharge-positive"]
@@ -38,9 +40,29 @@ class AssetSettings(Section, frozen=True, kw_only=True):
     denoise: DenoiseSettings = DenoiseSettings()
 
 
+class FeederSettings(Section, frozen=True, kw_only=True):
+    """One `[[feeders]]` entry."""
+
+    name: Name  # the key of its messages
+    network: str  # a file relative to the fleet file
+    lateness_s: NonNegative = 5.0  # an instant waits this long, in event time, for its other rows
+    storage: tuple[StorageUnit, ...] = ()
+
+    def __post_init__(self) -> None:
+        if len({unit.asset for unit in self.storage}) < len(self.storage):
+            raise ValueError("two storage units have the same asset")
+
+
 class FleetFile(Section, frozen=True):
     version: Literal[1]
-    assets: Annotated[tuple[AssetSettings, ...], Meta(min_length=1)]
+    assets: tuple[AssetSettings, ...] = ()
+    feeders: tuple[FeederSettings, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not self.assets and not self.feeders:
+            raise ValueError("it has neither [[assets]] nor [[feeders]]")
+        if len({feeder.name for feeder in self.feeders}) < len(self.feeders):
+            raise ValueError("two feeders have the same name")
 
 
 class Battery(NamedTuple):
@@ -50,16 +72,31 @@ class Battery(NamedTuple):
     profile: Profile
 
 
+class Feeder(NamedTuple):
+    """A feeder with its network's path, and each of its units with the unscaled profile."""
+
+    settings: FeederSettings
+    network: Path
+    units: tuple[tuple[StorageUnit, Profile], ...]
+
+
 class Fleet:
     """Maps asset names to batteries; the first rule that matches wins."""
 
-    def __init__(self, rules: Sequence[AssetSettings], folder: Path = Path()) -> None:
+    def __init__(
+        self,
+        rules: Sequence[AssetSettings],
+        folder: Path = Path(),
+        feeders: Sequence[FeederSettings] = (),
+    ) -> None:
         self.batteries = [_load_battery(rule, folder) for rule in rules]
+        self.feeders = {feeder.name: load_feeder(feeder, folder) for feeder in feeders}
 
     @classmethod
     def load(cls, path: Path) -> Self:
         """Read a fleet file and its profiles. Raises `InputError`."""
-        return cls(read_document(path, FleetFile).assets, path.parent)
+        file = read_document(path, FleetFile)
+        return cls(file.assets, path.parent, file.feeders)
 
     @classmethod
     def uniform(cls, profile: str | Path, **settings: Any) -> Self:
@@ -73,6 +110,12 @@ class Fleet:
             if asset == pattern or fnmatchcase(asset, pattern):
                 return battery
         raise UnknownAssetError(f"no rule of the fleet file matches the asset {asset!r}")
+
+
+def load_feeder(settings: FeederSettings, folder: Path = Path()) -> Feeder:
+    """Raises `InputError`."""
+    units = tuple((unit, load_profile(unit.profile, folder)) for unit in settings.storage)
+    return Feeder(settings, folder / settings.network, units)
 
 
 def _load_battery(rule: AssetSettings, folder: Path) -> Battery:

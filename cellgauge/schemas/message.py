@@ -44,8 +44,13 @@ _DECODER = msgspec.json.Decoder(_Message)
 
 def decode(data: bytes) -> list[Reading]:
     """The readings in a message. Raises `InputError`."""
+    return decode_as(_DECODER, data)
+
+
+def decode_as(decoder: msgspec.json.Decoder[Any], data: bytes) -> list[Any]:
+    """The objects in a message that holds one, or an array of them. Raises `InputError`."""
     try:
-        message = _parse(data)
+        message = _parse(decoder, data)
     except msgspec.ValidationError as error:
         raise InputError(str(error)) from error
     except (ValueError, RecursionError) as error:
@@ -84,14 +89,14 @@ def to_readings(samples: Samples) -> list[Reading]:
     return [Reading(samples.asset, **dict(zip(columns, row, strict=True))) for row in rows]
 
 
-def _parse(data: bytes) -> Any:
+def _parse(decoder: msgspec.json.Decoder[Any], data: bytes) -> Any:
     try:
-        return _DECODER.decode(data)
+        return decoder.decode(data)
     except msgspec.ValidationError:
         raise
     except msgspec.DecodeError:
         # Many gateways write NaN, which only the slower parser takes.
-        return _DECODER.decode(msgspec.json.encode(json.loads(data)))
+        return decoder.decode(msgspec.json.encode(json.loads(data)))
 
 
 def _widths(reading: Reading) -> tuple[int, int, int]:

@@ -10,6 +10,14 @@ import msgspec
 
 from cellgauge.schemas.arrays import Array
 from cellgauge.schemas.block import Block
+from cellgauge.schemas.grid_results import (
+    BadDataRow,
+    BusRows,
+    InstantRow,
+    RejectedMeasurements,
+    StorageRow,
+    UncheckableRow,
+)
 from cellgauge.schemas.samples import Samples
 
 Severity = Literal["info", "warning", "critical"]
@@ -140,6 +148,13 @@ class Output(msgspec.Struct, eq=False):
     alerts: list[Alert] = []
     rejected: list[Rejected] = []
     set_aside: list[SetAside] = []
+
+    instants: list[InstantRow] = []
+    buses: list[BusRows] = []
+    storage: list[StorageRow] = []
+    bad_data: list[BadDataRow] = []
+    uncheckable: list[UncheckableRow] = []
+    rejected_measurements: list[RejectedMeasurements] = []
 
     def extend(self, other: "Output") -> None:
         for name in self.__struct_fields__:

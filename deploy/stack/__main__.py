@@ -10,7 +10,7 @@ from pathlib import Path
 
 from cellgauge.agents.settings import KafkaSettings
 from cellgauge.schemas.errors import CellgaugeError
-from deploy.stack.feed import FAULT, HISTORY_S, LIVE_S, PROFILE, STRINGS
+from deploy.stack.feed import FAULT, HISTORY_S, LIVE_S, STRINGS, write_fleet_file
 from deploy.stack.install import install
 from deploy.stack.process import Process
 from deploy.stack.servers import Servers, Worker, run_servers
@@ -50,19 +50,23 @@ def _run(seconds: float) -> None:
         servers = running.enter_context(run_servers(folder, kafka_port=9092, influx_port=8086))
         servers.query(f"CREATE DATABASE {NAME}")
         _say("Starting a worker; the first time, it compiles its kernels")
-        worker = Worker(servers, NAME, "--profile", PROFILE, metrics_port=9464)
+        worker = Worker(servers, NAME, "--fleet", str(write_fleet_file(folder)), metrics_port=9464)
         running.enter_context(worker).wait_until_ready()
 
         _say(f"Sending {HISTORY_S // 3600} hours of {STRINGS} simulated strings, with {FAULT}")
-        start = int(time.time()) - HISTORY_S
-        feed = [sys.executable, "-m", "deploy.stack.feed", servers.kafka, str(start)]
-        feeder = running.enter_context(Process(feed, folder / "feed.log"))
+        _say("Sending the 33-bus feeder, with two storage units and four gross errors")
+        now, feeds = int(time.time()), []
+        for what in ("fleet", "feeder"):
+            command = [sys.executable, "-m", "deploy.stack.feed", what, servers.kafka, str(now)]
+            feeds.append(running.enter_context(Process(command, folder / f"{what}.log")))
 
         def caught_up() -> bool:
-            feeder.check()
-            recent = f"time >= {start + HISTORY_S - 60}s"
+            for feed in feeds:
+                feed.check()
+            recent = f"time >= {now - 60}s"
             latest = servers.query(f"SELECT last(soc) FROM soc WHERE {recent} GROUP BY asset", NAME)
-            return len(latest) == STRINGS
+            grid = servers.query(f"SELECT last(soc) FROM storage WHERE {recent}", NAME)
+            return len(latest) == STRINGS and bool(grid)
 
         worker.wait_until(caught_up, "write the results")
         _report(servers, worker)
@@ -72,7 +76,8 @@ def _run(seconds: float) -> None:
         while time.monotonic() < deadline:
             worker.check()
             time.sleep(0.2)
-        feeder.stop()
+        for feed in feeds:
+            feed.stop()
         if worker.stop():
             worker.check()
     _say("Stopped.")
@@ -87,7 +92,7 @@ def _report(servers: Servers, worker: Worker) -> None:
         cell = f" cell {row['cell']}" if row.get("cell") else ""
         _say(f"  {row['asset']}{cell}: {row['kind']} {row['state']}. {row['evidence']}")
     _say(
-        f"\nKafka     {servers.kafka}, topics {NAME}.bms.raw, .alerts and .dead-letters\n"
+        f"\nKafka     {servers.kafka}, topics {NAME}.bms.raw, .grid.raw, .alerts, .dead-letters\n"
         f"InfluxDB  curl {servers.influx_url}/query?db={NAME} -d 'q=SELECT last(*) FROM health'\n"
         f"Metrics   {worker.metrics_url}\n"
         f"Logs      {servers.folder}, deleted with the data at the end\n"

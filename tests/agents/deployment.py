@@ -80,7 +80,7 @@ class Deployment:
         rows = self.servers.query(f"SELECT * FROM {name}", self.name)
         assert len(rows) == expected.height
         expected = expected.with_columns(pl.col("time").dt.epoch("us"))
-        schema = {**expected.schema, "cell": pl.String} if "cell" in expected else expected.schema
+        schema = {name: pl.String if name in TAGS else t for name, t in expected.schema.items()}
         stored = pl.DataFrame(rows, schema).with_columns(pl.col(pl.String).replace("", None))
         order = [column for column in (*TAGS, "time") if column in expected]
         assert_frame_equal(

@@ -40,7 +40,8 @@ class Stream:
 
     def start(self):
         fleet = Fleet.uniform("lead-carbon", silent_s=600)
-        self.agent = stages.RawAgent(self, WorkerSettings(), DenoiseStage, fleet)
+        stage = DenoiseStage(fleet.batteries[0])
+        self.agent = stages.RawAgent(self, WorkerSettings(), stage.name, "raw", lambda _: stage)
         self.agent.restore()
 
     def turn(self, at, times=(), sent=None, asset="a", reachable=True, **fields):

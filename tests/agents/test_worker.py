@@ -10,7 +10,8 @@ from kafka import KafkaAdminClient
 
 from cellgauge.cli import main
 from cellgauge.pipeline.simulate import build_fleet, simulate
-from cellgauge.pipeline.tables import TABLES
+from cellgauge.pipeline.simulate.feeder_files import write_feeder
+from cellgauge.pipeline.tables import GRID_TABLES, TABLES
 from cellgauge.schemas import message
 from cellgauge.schemas.fleet import Fleet
 from tests.agents.deployment import run_in_process
@@ -49,7 +50,8 @@ def lead_results(batches):
     return run_in_process(Fleet.uniform("lead-carbon"), batches)
 
 
-def test_influxdb_gets_the_numbers_that_run_gives(deployment, data, fleet_file, tmp_path):
+def test_influxdb_gets_the_numbers_that_run_and_grid_give(deployment, data, fleet_file, tmp_path):
+    write_feeder(tmp_path, 200)
     worker = deployment.start("--fleet", fleet_file)
     faults = ["sensor_stuck,cell=200,start=200", "high_resistance,cell=17,size=2"]
     (string,) = simulated(1, 2700, cells=345, chunk_s=2700, faults=faults)
@@ -64,8 +66,21 @@ def test_influxdb_gets_the_numbers_that_run_gives(deployment, data, fleet_file, 
     tables = {name: pl.read_parquet(tmp_path / f"out/{name}.parquet") for name in TABLES}
     assert tables["cells"]["cell"].max() == 345
     assert 200 in tables["alerts"]["cell"]
+
+    # A meter outage makes some instants unobservable, and one row is of no known kind.
+    rows, grid_log = pl.read_parquet(tmp_path / "grid.parquet"), tmp_path / "grid.csv"
+    outage = (pl.col("time") % 100).is_between(4, 8) & pl.col("kind").str.contains("^[pq]_")
+    stray = rows.head(1).with_columns(kind=pl.lit("hz"))
+    pl.concat([rows.filter(~outage), stray]).write_csv(grid_log)
+    assert cellgauge("produce", grid_log, "--feeder=ieee33", "--speed=1000", *kafka) == 0
+    assert cellgauge("grid", grid_log, "--fleet", fleet_file, "--out", tmp_path / "grid") == 0
+    grid = {name: pl.read_parquet(tmp_path / f"grid/{name}.parquet") for name in GRID_TABLES}
+    assert {"bad_battery_current", "unobservable"} <= set(grid["alerts"]["kind"])
+    tables["alerts"] = pl.concat([tables["alerts"], grid.pop("alerts")])
+    tables |= {name: table.with_columns(feeder=pl.lit("ieee33")) for name, table in grid.items()}
     worker.wait_until_ready()
     deployment.expect(tables)
+    assert "unknown_kind" in {d["reason"] for d in deployment.read(deployment.topics.dead_letters)}
 
     alerts = deployment.read(deployment.topics.alerts)
     assert sorted(a["evidence"] for a in alerts) == sorted(tables["alerts"]["evidence"])

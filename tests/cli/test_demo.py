@@ -19,7 +19,11 @@ def test_the_demo_reports_soc_errors_and_names_the_faulty_cells(tmp_path, capsys
         for fault in string.faults:
             assert re.search(rf"{string.asset} +{fault.cell} +{fault.kind} +{fault.kind} ", text)
     assert "False alarms: 0." in text
-    assert (tmp_path / "report.html").is_file()
+    for kind in ("p_from_mw", "vm_pu", "dc_v", "battery_a"):
+        instants, caught = re.search(rf"{kind} of .* (\d+) +(\d+) *\n", text).groups()
+        assert int(caught) >= 0.99 * int(instants) > 0
+    assert 'href="feeder/report.html"' in (tmp_path / "report.html").read_text()
+    assert (tmp_path / "feeder/report.html").is_file()
 
 
 def test_the_tally_admits_misses_and_false_alarms():

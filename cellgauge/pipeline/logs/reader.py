@@ -34,19 +34,19 @@ def read_log(
     file's sign. `progress` is told the share of the file that has been consumed.
     Raises `InputError`, naming the file, if it cannot be used at all.
     """
-    with _naming(path):
+    with naming(path):
         yield from _Log(Path(path), options).read(progress)
 
 
 def check_log(path: Path, options: LogOptions = PLAIN) -> None:
     """Raise the `InputError` that `read_log` would raise about the file's format or headers."""
-    with _naming(path):
+    with naming(path):
         _Log(path, options)
 
 
 class _Log:
     def __init__(self, path: Path, options: LogOptions) -> None:
-        self._source = _open(path)
+        self._source = open_source(path)
         if not self._source.headers:
             raise InputError("it has no headers and no rows")
         self._layout = find_layout(self._source.headers, options.columns)
@@ -150,7 +150,7 @@ def _resized(matrix: Array, width: int) -> Array:
     return resized
 
 
-def _open(path: Path) -> Source:
+def open_source(path: Path) -> Source:
     """The format is told by the first bytes, since names often mislead."""
     if path.exists() and not path.is_file():
         raise InputError("it is a folder or a pipe, not a file")
@@ -168,7 +168,7 @@ def _open(path: Path) -> Source:
 
 
 @contextmanager
-def _naming(path: str | Path) -> Iterator[None]:
+def naming(path: str | Path) -> Iterator[None]:
     """Turn whatever goes wrong with the file into one line that names it."""
     try:
         yield

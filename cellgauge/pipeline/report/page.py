@@ -40,9 +40,27 @@ def write_report(
     tables: dict[str, pl.LazyFrame],
     fleet: Fleet,
     truth: pl.DataFrame | None = None,
+    feeder_report: str | None = None,
 ) -> None:
     """Write the page for a run that has accepted at least one row."""
     cards = _cards(summary, tables, fleet, truth)
+    render(
+        path,
+        "report.html",
+        summary=summary,
+        cards=cards,
+        open_alerts=summary.open_alerts[:MOST_OPEN_ALERTS],
+        cleared=_cleared(tables["alerts"]),
+        anchors={card.summary.asset: number for number, card in enumerate(cards)},
+        first_time=min(asset.first_time for asset in summary.assets),
+        last_time=max(asset.last_time for asset in summary.assets),
+        feeder_report=feeder_report,
+        regimes=[_words(name) for name in REGIME_NAMES],
+    )
+
+
+def render(path: Path, template: str, **values: Any) -> None:
+    """Fill a template, with Plotly inside it, and write the page."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "templates"),
         autoescape=True,
@@ -54,18 +72,9 @@ def write_report(
     environment.filters["quantity"] = quantity
     # Through msgspec NaN becomes null; `tojson` then escapes what could end a script.
     environment.policies["json.dumps_function"] = lambda v, **_: msgspec.json.encode(v).decode()
-    page = environment.get_template("report.html").render(
-        summary=summary,
-        cards=cards,
-        open_alerts=summary.open_alerts[:MOST_OPEN_ALERTS],
-        cleared=_cleared(tables["alerts"]),
-        anchors={card.summary.asset: number for number, card in enumerate(cards)},
-        first_time=min(asset.first_time for asset in summary.assets),
-        last_time=max(asset.last_time for asset in summary.assets),
-        band_stds=BAND_STDS,
-        regimes=[_words(name) for name in REGIME_NAMES],
-        plotly=(files("plotly") / "package_data" / "plotly.min.js").read_text(encoding="utf-8"),
-    )
+    environment.globals["band_stds"] = BAND_STDS
+    plotly = (files("plotly") / "package_data" / "plotly.min.js").read_text(encoding="utf-8")
+    page = environment.get_template(template).render(values, plotly=plotly)
     path.write_text(page, encoding="utf-8")
 
 

@@ -1,21 +1,30 @@
 """The demo: a small mixed fleet with faults, run through the chain and scored."""
 
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import polars as pl
 
+from cellgauge.pipeline.result_files import REPORT
 from cellgauge.pipeline.run import run
+from cellgauge.pipeline.simulate.feeder_demo import FeederDemo, run_feeder_demo
 from cellgauge.pipeline.simulate.files import truth_table
 from cellgauge.pipeline.simulate.scenario import Duty, Fault, SimulatedString
 from cellgauge.pipeline.simulate.scoring import Finding, SocError, match_faults, soc_errors
 from cellgauge.pipeline.simulate.stream import simulate, with_progress
+from cellgauge.pipeline.stages.soc import SocStage
 from cellgauge.pipeline.summary import Summary
+from cellgauge.schemas.block import Block, Denoised
 from cellgauge.schemas.fleet import AssetSettings, Fleet
 from cellgauge.schemas.profile import load_profile
+from cellgauge.schemas.samples import Samples
 
 HOURS = 4
+FEEDER_FOLDER = "feeder"
 
 
 class Demo(NamedTuple):
@@ -23,6 +32,7 @@ class Demo(NamedTuple):
     summary: Summary
     soc_errors: dict[str, SocError]
     findings: list[Finding]
+    feeder: FeederDemo
 
 
 def demo_fleet() -> list[SimulatedString]:
@@ -49,8 +59,30 @@ def demo_fleet() -> list[SimulatedString]:
 
 
 def run_demo(folder: Path, advance: Callable[[float], None], seed: int = 0) -> Demo:
-    """Write the results into `folder`. The chain is told each string's profile and capacity."""
+    """Write the fleet's results into `folder`, and the feeder's into a folder within it.
+
+    A first run spends nearly all its time compiling, so a second process takes a share of that.
+    """
     strings = demo_fleet()
+    with ProcessPoolExecutor(1, get_context("spawn")) as second:
+        second.submit(_compile_soc)
+        feeder = second.submit(run_feeder_demo, folder / FEEDER_FOLDER, seed)
+        return Demo(strings, *_run_fleet(strings, folder, advance, seed), feeder.result())
+
+
+def _compile_soc() -> None:
+    """Put the largest kernel into the cache on disk before the fleet gets as far as needing it."""
+    zeros = np.zeros(4)
+    samples = Samples.of("", np.arange(4.0), current=zeros, cell_voltages=np.full((4, 2), 3.7))
+    denoised, regime = Denoised(zeros, samples.cell_voltages), zeros.astype(np.uint8)
+    stage = SocStage(Fleet.uniform("nmc").batteries[0])
+    stage.step(stage.start(), Block(samples, zeros + 1, 2, False, denoised=denoised, regime=regime))
+
+
+def _run_fleet(
+    strings: list[SimulatedString], folder: Path, advance: Callable[[float], None], seed: int
+) -> tuple[Summary, dict[str, SocError], list[Finding]]:
+    """The chain is told each string's profile and capacity."""
     rules = [
         AssetSettings(match=s.asset, profile=s.profile.chemistry, capacity_ah=s.profile.capacity_ah)
         for s in strings
@@ -58,7 +90,8 @@ def run_demo(folder: Path, advance: Callable[[float], None], seed: int = 0) -> D
     chunks = list(simulate(strings, 3600 * HOURS, seed, chunk_s=900))
     truth = pl.concat(truth_table(chunk.truth).select("asset", "time", "soc") for chunk in chunks)
     batches = (chunk.samples for chunk in with_progress(chunks, 3600 * HOURS, advance))
-    summary = run(batches, Fleet(rules), folder, truth=truth)
+    link = f"{FEEDER_FOLDER}/{REPORT}"
+    summary = run(batches, Fleet(rules), folder, truth=truth, feeder_report=link)
     errors = soc_errors(pl.read_parquet(folder / "soc.parquet", glob=False), truth)
     alerts = pl.read_parquet(folder / "alerts.parquet", glob=False)
-    return Demo(strings, summary, errors, match_faults(strings, alerts))
+    return summary, errors, match_faults(strings, alerts)

@@ -5,7 +5,6 @@ const TEAL = "#0b7a75", BLUE = "#2f6db5", VIOLET = "#7552b3", AMBER = "#d08700";
 const RED = "#c8372d", INK = "#17242f", GREY = "#8796a3", GRID = "#edf0f3";
 const REGIME_COLOURS = ["#cdd5db", "#3fae7c", "#a5dcb4", "#ee9b4f", "#7ea6dc"];
 const read = (id) => JSON.parse(document.getElementById(id).textContent);
-const REGIMES = read("regimes");
 
 function line(series, key, name, colour, yaxis, style = {}) {
   const y = series?.[key];
@@ -40,7 +39,7 @@ function band(series, key, colour, yaxis, name) {
 }
 
 function regimeStrip({ time, regime }, yaxis) {
-  return REGIMES.flatMap((name, code) => {
+  return read("regimes").flatMap((name, code) => {
     const x = [];
     regime.forEach((value, i) => {
       if (value !== code) return;

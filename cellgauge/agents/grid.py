@@ -1,0 +1,87 @@
+"""The agent that runs the grid stage."""
+
+from collections import defaultdict
+
+from faust.types import Message
+
+from cellgauge.agents import metrics
+from cellgauge.agents.faust_internals import App
+from cellgauge.agents.points import thin_grid
+from cellgauge.agents.settings import WorkerSettings
+from cellgauge.agents.stages import InputAgent
+from cellgauge.agents.state import Asset, Key
+from cellgauge.agents.topics import Topics
+from cellgauge.pipeline.stages.grid import GridStage
+from cellgauge.schemas import measurements as wire
+from cellgauge.schemas.errors import InputError, UnknownAssetError
+from cellgauge.schemas.results import Output
+
+
+class GridAgent(InputAgent):
+    """Estimates each feeder of the fleet file. A feeder's state is kept as an asset's is."""
+
+    def __init__(self, app: App, settings: WorkerSettings, stages: dict[str, GridStage]) -> None:
+        def stage_of(feeder: str) -> GridStage:
+            if feeder not in stages:
+                raise UnknownAssetError(f"the fleet file has no feeder {feeder!r}")
+            return stages[feeder]
+
+        source = Topics(settings.kafka.prefix).grid_raw
+        super().__init__(app, settings, GridStage.name, source, stage_of)
+
+    async def process(self, messages: list[Message]) -> None:
+        arrivals: dict[Key, list[tuple[int, list[wire.Row]]]] = defaultdict(list)
+        for message in messages:
+            for feeder, rows in (await self._rows(message)).items():
+                if self.belongs(feeder, message):
+                    arrivals[message.partition, feeder].append((message.offset, rows))
+                else:
+                    await self.outbox.send(self.source, feeder, wire.encode(rows))
+        for key, parts in arrivals.items():
+            await self._apply(key, parts)
+        await self.flush_silent()
+
+    def preview(self, asset: Asset) -> Output:
+        assert isinstance(asset.stage, GridStage)
+        before = asset.state.last_time, asset.state.solved_time
+        output = asset.stage.flush(asset.state)
+        # The newest instant may still lack rows, and an alert cannot be taken back.
+        output.alerts = [alert for alert in output.alerts if alert.time < output.instants[-1].time]
+        return thin_grid(output, *before, self.settings.cadence_s)
+
+    async def _rows(self, message: Message) -> dict[str, list[wire.Row]]:
+        """The message's rows, by feeder."""
+        key = (message.key or b"").decode(errors="replace")
+        by_feeder = defaultdict(list)
+        try:
+            for row in wire.decode(message.value or b""):
+                by_feeder[row.feeder or key].append(row)
+            if "" in by_feeder:
+                raise InputError("neither the message's key nor its rows name a feeder")
+        except InputError as error:
+            await self.malformed(message, error)
+            return {}
+        return by_feeder
+
+    async def _apply(self, key: Key, parts: list[tuple[int, list[wire.Row]]]) -> None:
+        try:
+            feeder = self.assets.edit(key)
+        except UnknownAssetError as error:
+            for _, rows in parts:
+                await self.outbox.dead_letter(
+                    "unknown_feeder", str(error), wire.encode(rows), key[1], len(rows)
+                )
+            return
+        fresh = [row for offset, rows in parts if offset > feeder.record.offset for row in rows]
+        if not fresh:
+            return
+        before = feeder.state.last_time, feeder.state.solved_time
+        feeder.state, output = feeder.stage.step(feeder.state, wire.from_rows(feeder.name, fresh))
+        await self.publish(feeder, thin_grid(output, *before, self.settings.cadence_s), False)
+        for rejected in output.rejected_measurements:
+            payload = wire.encode(wire.to_rows(rejected.rows))
+            await self.outbox.dead_letter(
+                rejected.reason, rejected.detail, payload, feeder.name, len(rejected.rows)
+            )
+        self.heard(key, feeder, parts[-1][0])
+        metrics.MEASUREMENTS.inc(len(fresh))

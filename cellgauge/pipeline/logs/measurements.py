@@ -1,0 +1,62 @@
+"""From a file of grid measurements to batches of rows."""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import polars as pl
+
+from cellgauge.pipeline.logs import values
+from cellgauge.pipeline.logs.reader import naming, open_source
+from cellgauge.pipeline.logs.sources import BATCH_ROWS
+from cellgauge.schemas.errors import InputError
+from cellgauge.schemas.measurements import COLUMNS, LONGEST_KIND, Measurements
+
+NUMBERS = ("element", "value", "std")
+
+
+def read_measurements(
+    path: Path, feeder: str, progress: Callable[[float], None] | None = None
+) -> Iterator[Measurements]:
+    """Every row in time order, with NaN for what cannot be read. Raises `InputError` at once.
+
+    Exports often list one meter after another, so the file is sorted, in memory. A row is
+    `feeder`'s unless a column of that name says otherwise.
+    """
+    with naming(path):
+        table = _read(path, feeder).sort("time", maintain_order=True)
+
+    def batches() -> Iterator[Measurements]:
+        for start in range(0, table.height, BATCH_ROWS):
+            batch = table.slice(start, BATCH_ROWS)
+            for (name,), rows in batch.group_by("feeder", maintain_order=True):
+                yield Measurements.of(str(name), *(rows[column].to_numpy() for column in COLUMNS))
+            if progress:
+                progress((start + batch.height) / table.height)
+
+    return batches()
+
+
+def _read(path: Path, feeder: str) -> pl.DataFrame:
+    source = open_source(path)
+    headers = [header.strip().lower() for header in source.headers]
+    if missing := [name for name in COLUMNS if name not in headers]:
+        raise InputError(f"it has no column {missing[0]!r}; it needs {', '.join(COLUMNS)}")
+    names = {headers.index(name): name for name in (*COLUMNS, "feeder") if name in headers}
+    parts = [
+        _typed(table.rename({str(position): name for position, name in names.items()}), feeder)
+        for table, _ in source.batches({at: name in NUMBERS for at, name in names.items()})
+        if table.height
+    ]
+    if not parts:
+        raise InputError("it has headers but no rows")
+    return pl.concat(parts)
+
+
+def _typed(table: pl.DataFrame, feeder: str) -> pl.DataFrame:
+    named = pl.col("feeder") if "feeder" in table else pl.lit(None)
+    return table.select(
+        *(pl.Series(name, values.numbers(table[name])) for name in NUMBERS),
+        time=pl.Series(values.times(table["time"], 1.0, 0.0)),
+        kind=pl.col("kind").cast(pl.String).str.strip_chars().str.head(LONGEST_KIND).fill_null(""),
+        feeder=named.cast(pl.String).replace("", None).fill_null(feeder),
+    )
