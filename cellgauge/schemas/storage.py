@@ -19,6 +19,7 @@ class StorageUnit(Section, frozen=True, kw_only=True):
     capacity_ah: Positive | None = None  # these two are the profile's if unset
     series: Series | None = None
     initial_soc: Fraction | None = None
+    starts_rested: bool = False  # whether the battery was at rest before the first instant
     temperature: Annotated[float, Meta(ge=-60, le=100)] = 25.0  # °C of the cells
     rated_mva: Positive = 0.2
     dc_voltage: Positive = 600.0  # V, nominal, between the converter and the inverter
