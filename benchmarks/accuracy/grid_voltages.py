@@ -1,0 +1,47 @@
+"""Without storage, our voltages against those of pandapower's estimator on the same readings."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandapower.networks
+
+from benchmarks.pandapower_meters import ours, phasors, read, readings, theirs
+from benchmarks.tables import against, print_table
+
+NETWORKS = {
+    "case33bw": "the 33-bus feeder",
+    "create_cigre_network_mv": "transformers, open switches",
+    "create_cigre_network_lv": "transformers, joined buses",
+    "mv_oberrhein": "taps, two islands",
+    "case30": "meshed, shunts",
+    "case118": "meshed, transformers, shunts",
+}
+DRAWS = 5
+TARGET_MICRO_PU = 10
+
+
+def rows() -> Iterator[tuple[object, ...]]:
+    for name, traits in NETWORKS.items():
+        net = getattr(pandapower.networks, name)()
+        network = read(net)
+        apart, wrong, flagged = [], [], 0
+        for seed in range(DRAWS):
+            measured = readings(net, seed)
+            estimate = ours(network, measured)
+            # pandapower's `estimate` screens nothing, so it gets the readings that ours kept.
+            bad = {(datum.kind, datum.element) for datum in estimate.bad}
+            kept = [reading for reading in measured if reading[:2] not in bad]
+            reference = theirs(net, kept, network.buses_at(network.zero_injection_nodes))
+            apart.append(np.abs(phasors(estimate) - reference))
+            wrong.append(np.abs(phasors(estimate) - phasors(net.res_bus.sort_index())))
+            flagged += len(bad)
+        difference = against(name, 1e6 * np.max(apart), most=TARGET_MICRO_PU, digits=6)
+        yield name, traits, len(net.bus), len(measured), flagged, difference, 1e6 * np.max(wrong)
+
+
+def main() -> None:
+    print_table(
+        f"Largest difference in complex voltage over {DRAWS} draws of noise, in 1e-6 p.u.",
+        ["Network", "Has", "Buses", "Readings", "Flagged", "From pandapower", "From the truth"],
+        rows(),
+    )
