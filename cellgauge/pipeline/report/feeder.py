@@ -52,8 +52,9 @@ def _voltages(buses: pl.LazyFrame) -> dict[str, Any]:
 
 def _unit(asset: str, storage: pl.LazyFrame, truth: pl.DataFrame | None) -> dict[str, Any]:
     soc, spread = 100 * pl.col("soc"), 100 * BAND_STDS * pl.col("soc_std")
+    low, high = (soc - spread).clip(0, 100), (soc + spread).clip(0, 100)
     rows = storage.filter(asset=asset).select(
-        "time", "current", soc=soc, soc_low=soc - spread, soc_high=soc + spread
+        "time", "current", soc=soc, soc_low=low, soc_high=high
     )
     series = {"samples": _lists(_thinned(rows))}
     if truth is not None:

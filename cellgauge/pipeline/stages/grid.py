@@ -116,7 +116,7 @@ class GridStage(Stage[GridState, Measurements]):
             output.buses.append(BusRows(*at, buses, found.vm_pu, found.va_degree, found.vm_std))
         columns = (getattr(found, name).tolist() for name in StorageRow.__struct_fields__[3:])
         output.storage += [StorageRow(*at, *r) for r in zip(self._assets, *columns, strict=True)]
-        output.bad_data += [BadDataRow(*at, *datum) for datum in found.bad]
+        output.bad_data += [BadDataRow(*at, **datum._asdict()) for datum in found.bad]
         output.uncheckable += [
             UncheckableRow(*at, str(rows.kind[i]), int(rows.element[i]), float(rows.value[i]))
             for i in found.uncheckable

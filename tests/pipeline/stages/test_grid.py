@@ -1,4 +1,5 @@
 import functools
+from itertools import pairwise
 
 import numpy as np
 import polars as pl
@@ -75,7 +76,7 @@ def test_batching_flushes_and_restarts_leave_no_trace(stage, seed):
     rows = rows[np.argsort(arrival)]
     cuts = [0, 0, 1, *np.sort(rng.integers(1, len(rows), 25)), len(rows)]
     whole = run(stage, [rows])
-    parts = run(stage, [rows[a:b] for a, b in zip(cuts, cuts[1:], strict=False)], restart=True)
+    parts = run(stage, [rows[a:b] for a, b in pairwise(cuts)], restart=True)
     assert_same(parts, whole)
     assert rejected(parts) == rejected(whole)
     assert {"late", "time_ahead"} <= rejected(whole).keys()
