@@ -93,19 +93,19 @@ def read_soc(
     """
     cold = widening(model.hysteresis_activation, celsius)
     past = 0.0 if rested else max(abs(c_rate), PAST_C_RATE)
-    best, least_miss = 0.5, math.inf
+    best, most_weight = 0.5, 0.0
     total = first = second = 0.0
     for soc in OCV_GRID:
         ohmic, pairs = look_up(table[0], soc) * c_rate, 0.0
         for pair in range(1, len(table)):
             pairs += look_up(table[pair], soc)
         miss = abs(voltage - look_up(model.ocv, soc) - ohmic)
-        if miss < least_miss:
-            best, least_miss = soc, miss
         variance = trust.ocv_error**2 + (cold * look_up(model.hysteresis, soc)) ** 2
         variance += (trust.polarisation_error * ohmic) ** 2 + (pairs * past) ** 2
         # Student's t, whose tails leave some weight when the voltage is off the curve.
         weight = (1 + miss**2 / (15 * variance)) ** -8 / math.sqrt(variance)
+        if weight > most_weight:
+            best, most_weight = soc, weight
         total, first, second = total + weight, first + weight * soc, second + weight * soc**2
     spread = (second - 2 * best * first) / total + best**2
     return best, min(spread + OCV_GRID[1] ** 2, UNKNOWN_VARIANCE)
