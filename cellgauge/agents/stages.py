@@ -118,9 +118,9 @@ class InputAgent(StageAgent):
 
     def belongs(self, name: str, message: Message) -> bool:
         """Whether the message is in this asset's partition."""
-        key, partitions = name.encode(), range(self.app.conf.topic_partitions)
-        if key == message.key:
+        if (key := name.encode()) == message.key:
             return True
+        partitions = range(self.app.conf.topic_partitions)
         return int(DefaultPartitioner()(key, partitions, partitions)) == message.partition
 
     async def malformed(self, message: Message, error: InputError) -> None:

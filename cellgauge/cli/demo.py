@@ -54,7 +54,7 @@ def _print_feeder(feeder: "FeederDemo") -> None:
         table.add_row(name, size, str(instants), str(caught))
     say(Padding(table, (0, 0, 0, 2), expand=False))
     say(f"  Sound measurements flagged in {feeder.instants} instants: {feeder.false_flags}.")
-    errors = (f"{asset} {error[0]:.2f}" for asset, error in feeder.soc_errors.items())
+    errors = (f"{asset} {error.rmse:.2f}" for asset, error in sorted(feeder.soc_errors.items()))
     say(f"  SOC RMSE in points: {', '.join(errors)}.\n")
 
 

@@ -31,7 +31,7 @@ def test_the_log_reads_back_as_it_was_simulated(tmp_path):
     assert truth["soc"].to_list() == [soc for chunk in chunks for soc in chunk.truth.soc]
     injected = pl.read_csv((out / "faults.csv").read_bytes())
     assert injected.select("cell", "kind").rows() == [(2, "sensor_dropout"), (None, "silent")]
-    assert len(list(out.iterdir())) == 4
+    assert len(list(out.iterdir())) == 8  # four of the fleet, and four of the feeder
 
 
 def test_run_takes_the_files_of_a_custom_profile(tmp_path):
