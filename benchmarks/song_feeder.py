@@ -115,7 +115,7 @@ def _flow(step: int) -> tuple[Array, Array]:
 
 def instants(noise: Noise, known: bool, runs: int, seconds: int = SECONDS) -> Iterator[Instant]:
     """Unless the model is `known`, the batteries have lost 5 % and gained 20 % of resistance."""
-    rng, shares = np.random.default_rng(5), noise.shares()
+    rng, shares = np.random.default_rng([round(1000 * level) for level in noise]), noise.shares()
     start = np.full(runs, INITIAL_SOC)
     plants = [StoragePlant(*unit, start, 0.0 if known else 0.05) for unit in units(noise, known)]
     for second in range(seconds):

@@ -44,8 +44,15 @@ def main() -> None:
     )
     print_table(
         "Song's Table III: gross errors",
-        ["Battery", "Measurement", "Identified, %", "Corrected to, %", "Others flagged, %"]
-        + ["Largest SOC error, points", "With no gross error"],
+        [
+            "Battery",
+            "Measurement",
+            "Identified, %",
+            "Corrected to, %",
+            "Others flagged, %",
+            "Largest SOC error, points",
+            "With no gross error",
+        ],
         [*_table_3(True, RUNS), *_table_3(False, WORN_RUNS)],
     )
 

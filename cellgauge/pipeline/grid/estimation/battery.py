@@ -48,6 +48,7 @@ def record(pairs: int) -> np.dtype[Any]:
             ("lags", float, (pairs + 1,)),
             ("hysteresis", float),
             ("unseen", float),  # s since its current was known
+            ("confirmed", bool),  # whether its voltage has ever agreed with its SOC
         ]
     )
 
@@ -67,7 +68,7 @@ class Battery:
         ohms = np.empty((self.pairs + 1, len(CIRCUIT_GRID)))
         fill_resistances(model, unit.temperature, ohms)
         gap = model.hysteresis * widening(model.hysteresis_activation, unit.temperature)
-        self._polarisation = self.rated * float(ohms[1:].mean(axis=1).sum())
+        self._polarisation = self.rated * float(np.median(ohms[1:], axis=1).sum())
         self._rest_variance = doubt.voltage**2 + float(np.mean(gap**2))
         settings = {
             "rated": self.rated,

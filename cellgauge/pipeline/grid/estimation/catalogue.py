@@ -56,8 +56,10 @@ class Catalogue:
         angles = network.start_angles[[*range(network.size), *nodes]]
         resting = [(0.5, 0, 0, 0, battery.nominal, 1) for battery in batteries]
         self.flat = np.r_[np.c_[angles, np.ones(len(angles))].ravel(), np.ravel(resting)]
+        magnitudes = np.arange(1, 2 * len(angles), 2)
+        self.voltages = np.r_[magnitudes, self.first + VOLTAGE, self.first + LINK]
 
-        for first, node in zip(self.first, nodes, strict=True):
+        for first, node in zip(self.first.tolist(), nodes, strict=True):
             for state in range(PREDICTED):
                 prior = [(first + other, float(other == state)) for other in range(PREDICTED)]
                 self._add(forms.LINEAR, node, prior)

@@ -13,6 +13,7 @@ from cellgauge.pipeline.grid.estimation.battery import (
     CURRENT,
     PREDICTED,
     SOC,
+    UNKNOWN_SOC_STD,
     VOLTAGE,
     Battery,
     predict,
@@ -78,10 +79,9 @@ class Estimator:
         if len(layout.unobservable):
             return self._coast("unobservable", layout.unobservable, layout, memories)
 
-        flat = self._catalogue.flat
-        start = flat if state.solution is None else state.solution
+        start = self._catalogue.flat if state.solution is None else state.solution
         with np.errstate(all="ignore"):  # a diverging solution is caught below
-            screened = bad_data.screen(equations, layout, problem, start, flat)
+            screened = bad_data.screen(self._catalogue, equations, layout, problem, start)
         solution = screened.solution
         if not solution.converged:
             return self._coast("diverged", self._culprits(layout, screened), layout, memories)
@@ -151,8 +151,11 @@ class Estimator:
             means[number], covariances[number] = x[:CARRIED], posteriors[number]
             means[number, SOC] = min(max(x[SOC], 0.0), 1.0)
             memories["unseen"][number] = 0.0
-            if BATTERY_ROWS * number + PREDICTED in screened.dropped:
-                covariances[number, SOC, SOC] += DISAGREEMENT**2
+            if BATTERY_ROWS * number + PREDICTED not in screened.dropped:
+                memories["confirmed"][number] = True
+            else:
+                widening = DISAGREEMENT if memories["confirmed"][number] else UNKNOWN_SOC_STD
+                covariances[number, SOC, SOC] += widening**2
             amperes = x[CURRENT] * battery.capacity, doubt * battery.capacity
             report[:, number] = *amperes, x[VOLTAGE] * battery.series, *powers[number]
         return *_charge(memories), report[0], report[1], report[2], report[3], report[4]

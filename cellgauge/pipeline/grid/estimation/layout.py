@@ -76,11 +76,13 @@ class Layout:
         self.blame[PREDICTED : len(own) : BATTERY_ROWS] = CIRCUIT_BLAME
         self.blame[list(self.virtual)] = BALANCE_BLAME
         for at, group in enumerate(groups, len(own)):
-            if self.names[group[0]][0] in INJECTIONS and (grade[group] == EXACTLY_ZERO).all():
+            name, bus = self.names[group[0]]
+            zero = name in INJECTIONS and (grade[group] == EXACTLY_ZERO).all()
+            if zero and node_of[bus] not in catalogue.network.slack_nodes:
                 exact[self.meters[at].row] = at
             else:
                 self.blame[at] = 1.0
-        tests = max(np.count_nonzero(self.blame), 1)
+        tests = max(int(np.count_nonzero(self.blame)), 1)
         self.threshold = -NormalDist().inv_cdf(FALSE_ALARMS / 2 / tests)
         self._arrange(patterns, exact)
         self.unobservable = self._unobservable()
@@ -97,6 +99,12 @@ class Layout:
             self._target + np.bincount(self.equation_of, value, len(self.rows)),
             self._variance + np.bincount(self.equation_of, variance, len(self.rows)),
         )
+
+    def softened(self, problem: Problem) -> Problem:
+        """The same, with no equation held exactly."""
+        idle = problem.idle.copy()
+        idle[self.pattern.place[len(self._catalogue.flat) :]] = -1.0
+        return problem._replace(multipliers=np.full(len(self.rows), -1), idle=idle)
 
     def _group(self, grade: Array) -> list[list[int]]:
         """The positions behind each equation: the injections of joined buses are added up."""
@@ -144,8 +152,8 @@ class Layout:
 
     def _unobservable(self) -> Array:
         """The nodes whose voltage can move without any equation noticing."""
-        catalogue, idle = self._catalogue, self._idle.copy()
-        idle[self.pattern.place[len(catalogue.flat) :]] = -1.0
-        soft = Problem(self.rows, np.full(len(self.rows), -1), idle, self._target, self._variance)
+        catalogue = self._catalogue
+        bare = Problem(self.rows, self._multipliers, self._idle, self._target, self._variance)
+        soft = self.softened(bare)
         found = solve(catalogue.equations, self.pattern, soft, catalogue.flat, 1, DAMPING)
         return np.flatnonzero(~(np.abs(found.covariance[self.node_slots]) < UNSEEN).all(axis=1))

@@ -22,11 +22,12 @@ class Pattern(NamedTuple):
 
 
 def analyse(starts: Array, columns: Array, size: int, exact: Sequence[int]) -> Pattern:
-    """The pattern for any choice of these equations, with a multiplier for each `exact` one."""
+    """The pattern for any choice of these equations, with a multiplier for each `exact` injection."""
     used = np.split(columns, starts[1:-1])
     rank = _minimum_degree(sparse.csr_array((np.ones(len(columns)), columns, starts)), size)
-    # A multiplier follows its variables, so that its pivot is not zero and no row is swapped.
-    order = np.argsort(np.r_[rank, [rank[used[row]].max() + 0.5 for row in exact]], kind="stable")
+    # A multiplier follows the two variables of its own node, so that its pivot is not zero.
+    after = [rank[used[row][:2]].max() + 0.5 for row in exact]
+    order = np.argsort(np.r_[rank, after], kind="stable")
     place = np.argsort(order)
     cliques = [place[variables].tolist() for variables in used]
     below: list[set[int]] = [{column} for column in range(len(place))]
