@@ -120,7 +120,7 @@ def _evidence(datum: BadDatum) -> str:
     read, should = (f"{x:.4g} {unit}".strip() for x in (datum.value, datum.corrected))
     return (
         f"{datum.kind} of {element} {datum.element} reads {read}, but the other measurements "
-        f"say {should}. It was bad at {RAISE_AFTER} instants in a row."
+        f"say {should}; it was bad at {RAISE_AFTER} instants in a row."
     )
 
 

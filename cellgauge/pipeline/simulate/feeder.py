@@ -17,8 +17,17 @@ NAME = "ieee33"
 STEP_S = 2.0
 DURATION_S = 1500.0  # as in Song's runs
 UNITS = (  # at buses 14 and 26, counted from 1
-    StorageUnit(bus=13, asset="storage-1", profile="nmc", capacity_ah=100.0, series=120),
-    StorageUnit(bus=25, asset="storage-2", profile="lead-carbon", capacity_ah=500.0, series=225),
+    StorageUnit(
+        bus=13, asset="storage-1", profile="nmc", capacity_ah=100.0, series=120, starts_rested=True
+    ),
+    StorageUnit(
+        bus=25,
+        asset="storage-2",
+        profile="lead-carbon",
+        capacity_ah=500.0,
+        series=225,
+        starts_rested=True,
+    ),
 )
 START_SOC = 0.6
 PEAK_MW = 0.045  # 1 C of the first unit, 0.2 C of the second

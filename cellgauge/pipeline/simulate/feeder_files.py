@@ -48,7 +48,7 @@ def declare_feeder(folder: Path) -> None:
             fleet.write(
                 f'\n[[feeders.storage]]\nbus = {unit.bus}\nasset = "{unit.asset}"\n'
                 f'profile = "{unit.profile}"\ncapacity_ah = {unit.capacity_ah}\n'
-                f"series = {unit.series}\n"
+                f"series = {unit.series}\nstarts_rested = {str(unit.starts_rested).lower()}\n"
             )
 
 
