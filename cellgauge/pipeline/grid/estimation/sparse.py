@@ -22,7 +22,7 @@ class Pattern(NamedTuple):
 
 
 def analyse(starts: Array, columns: Array, size: int, exact: Sequence[int]) -> Pattern:
-    """The pattern for any choice of these equations, with a multiplier for each `exact` injection."""
+    """The pattern for any choice of these equations, with a multiplier per `exact` injection."""
     used = np.split(columns, starts[1:-1])
     rank = _minimum_degree(sparse.csr_array((np.ones(len(columns)), columns, starts)), size)
     # A multiplier follows the two variables of its own node, so that its pivot is not zero.
