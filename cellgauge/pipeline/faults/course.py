@@ -41,7 +41,8 @@ class Course(msgspec.Struct, eq=False):
 
     @classmethod
     def empty(cls, cells: int, drives: int) -> Self:
-        return cls(*np.empty((2, 0)), np.empty((0, drives)), np.empty((0, cells), np.float32))
+        time, soc = np.empty((2, 0))
+        return cls(time, soc, np.empty((0, drives)), np.empty((0, cells), np.float32))
 
     def add(self, time: float, soc: float, drives: Array, offset: Array) -> None:
         keep = self.time > time - HORIZON_S

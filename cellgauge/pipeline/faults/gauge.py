@@ -118,7 +118,7 @@ def along(curves: Array, soc: Array) -> Array:
 def _total_resistance(model: CellModel, celsius: float) -> float:
     """Of R0 and all RC pairs, at a typical SOC."""
     return sum(
-        row_weight(model.temperatures, row, celsius, model.activations[element]) * typical
+        row_weight(model.temperatures, row, celsius, float(model.activations[element])) * typical
         for (element, row), typical in np.ndenumerate(np.median(model.resistances, axis=-1))
     )
 
