@@ -23,9 +23,17 @@ class Process:
 
     def __init__(self, command: Sequence[str], log: Path) -> None:
         self.log = log
-        with log.open("ab") as output:
-            self.child = subprocess.Popen(
-                [*_TIED, *command],
+        self._command = [*_TIED, *command]
+        self.child = self._spawn()
+
+    def restart(self) -> None:
+        """Run the same command again, once the process has ended."""
+        self.child = self._spawn()
+
+    def _spawn(self) -> "subprocess.Popen[bytes]":
+        with self.log.open("ab") as output:
+            return subprocess.Popen(
+                self._command,
                 stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=output,

@@ -6,7 +6,7 @@ import sys
 import urllib.parse
 import urllib.request
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -61,6 +61,8 @@ class Servers:
     folder: Path
     kafka: str
     influx_url: str
+    broker: Process
+    influx: Process
 
     def query(self, statement: str, database: str = "") -> list[dict[str, Any]]:
         """The rows that an InfluxQL statement gives, with times in Unix microseconds."""
@@ -78,7 +80,14 @@ class Servers:
 class Worker(Process):
     """`cellgauge worker` on the local servers. `name` is its topic prefix and its database."""
 
-    def __init__(self, servers: Servers, name: str, *flags: str, metrics_port: int = 0) -> None:
+    def __init__(
+        self,
+        servers: Servers,
+        name: str,
+        *flags: str,
+        metrics_port: int = 0,
+        launcher: Sequence[str] = (),
+    ) -> None:
         (port,) = free_ports(metrics_port)
         self.metrics_url = f"http://{HOST}:{port}/metrics"
         command = [
@@ -86,7 +95,7 @@ class Worker(Process):
             *("--kafka", servers.kafka, "--prefix", name, "--metrics-port", str(port)),
             *("--influx-url", servers.influx_url, "--influx-api", "v1", "--influx-bucket", name),
         ]
-        super().__init__([*command, *flags], servers.folder / f"worker-{port}.log")
+        super().__init__([*launcher, *command, *flags], servers.folder / f"{name}-{port}.log")
 
     def metric(self, name: str, **labels: str) -> float:
         """The sum of a metric's series with these labels; 0 while the worker does not answer."""
@@ -107,14 +116,13 @@ class Worker(Process):
 def run_servers(folder: Path, kafka_port: int = 0, influx_port: int = 0) -> Iterator[Servers]:
     """Both servers, answering, with their data in an empty `folder`. Ports are preferences."""
     kafka_port, influx_port, *control = free_ports(kafka_port, influx_port, 0, 0)
-    servers = Servers(folder, f"{HOST}:{kafka_port}", f"http://{HOST}:{influx_port}")
     with (
         _start_influx(folder, influx_port, control[0]) as influx,
         _start_kafka(folder, kafka_port, control[1]) as kafka,
     ):
         influx.wait_until(lambda: "Listening on HTTP" in influx.log.read_text(), "start")
         kafka.wait_until(lambda: "Kafka Server started" in kafka.log.read_text(), "start")
-        yield servers
+        yield Servers(folder, f"{HOST}:{kafka_port}", f"http://{HOST}:{influx_port}", kafka, influx)
 
 
 def _start_influx(folder: Path, port: int, control_port: int) -> Process:
