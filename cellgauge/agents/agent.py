@@ -63,6 +63,7 @@ class Agent(ABC):
 
     async def run(self, stream: StreamT[Any]) -> None:
         """The body of the Faust agent."""
+        self.app.watch(self.source, stream)
         while True:
             async with self._busy:
                 try:
@@ -92,6 +93,7 @@ class Agent(ABC):
     async def _turn(self, messages: list[Message]) -> None:
         if not self._resumed:
             self._committed, self._position = {}, {}
+            self.outbox.published.recall(self.source)
             self.restore()
             self._resumed = True
         started = time.monotonic()

@@ -6,9 +6,10 @@ the agents acknowledge nothing: they `take` messages, and `commit` offsets once 
 
 import asyncio
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import faust
+from aiokafka import AIOKafkaConsumer
 from faust.transport.drivers import aiokafka
 from faust.types import TP, Message, StreamT
 
@@ -20,6 +21,8 @@ class Consumer(aiokafka.Consumer):
     """Fetches no input between the start of a rebalance and the seek that ends it.
 
     Stock Faust does, then drops those messages, and reads on from behind them.
+
+    Nor does it fetch for an agent that has fallen behind. Its full queue would hold up all others.
     """
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
@@ -27,9 +30,12 @@ class Consumer(aiokafka.Consumer):
         self._moving = asyncio.Lock()  # both a fetch and a seek move the position
 
     async def _getmany(self, active_partitions: set[TP] | None, timeout: float) -> Any:
-        if self.app.rebalancing:
-            timeout = min(timeout, 0.1)  # the seek waits for this fetch
-            active_partitions = {tp for tp in active_partitions or () if self._may_fetch(tp)}
+        behind = cast(App, self.app).backed_up()
+        if self.app.rebalancing or behind:
+            timeout = min(timeout, 0.1)  # the seek, or the agent, waits for this fetch
+            active_partitions = {
+                tp for tp in active_partitions or () if self._may_fetch(tp) and tp[0] not in behind
+            }
             if not active_partitions:  # which aiokafka would take to mean all
                 await asyncio.sleep(timeout)
                 return {}
@@ -61,6 +67,27 @@ class Transport(aiokafka.Transport):
 
 
 class App(faust.App):
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._queues: dict[str, asyncio.Queue[Any]] = {}
+
+    def watch(self, topic: str, stream: StreamT[Any]) -> None:
+        """Fetch from the topic only while this stream keeps up with it."""
+        channel: Any = stream.channel
+        self._queues[topic] = channel.queue
+
+    def backed_up(self) -> set[str]:
+        """The topics whose agent's queue is half full."""
+        return {topic for topic, q in self._queues.items() if 2 * q.qsize() >= q.maxsize}
+
+    def reader(self) -> AIOKafkaConsumer:
+        """A consumer outside the group, with the worker's brokers and credentials."""
+        producer: Any = self.producer
+        servers = producer._settings_default()["bootstrap_servers"]
+        return AIOKafkaConsumer(
+            bootstrap_servers=servers, auto_offset_reset="earliest", **producer._settings_auth()
+        )
+
     def _new_transport(self) -> Transport:
         return Transport(self.conf.broker_consumer, self, loop=self.loop)
 

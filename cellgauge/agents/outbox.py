@@ -7,9 +7,10 @@ from datetime import UTC, datetime
 from typing import Any
 
 import msgspec
-from faust.types import AppT
 
 from cellgauge.agents import metrics
+from cellgauge.agents.faust_internals import App
+from cellgauge.agents.published import Published
 from cellgauge.agents.topics import Topics
 from cellgauge.schemas.results import Alert
 
@@ -20,11 +21,12 @@ VERSION = 1
 class Outbox:
     """One agent's outgoing records. Stock Faust only logs a failed send; here it raises."""
 
-    def __init__(self, app: AppT, topics: Topics, stage: str) -> None:
+    def __init__(self, app: App, topics: Topics, stage: str) -> None:
         self._app = app
         self._topics = topics
         self._stage = stage
         self._in_flight: deque[asyncio.Future[Any]] = deque()
+        self.published = Published(app, topics.alerts)
 
     async def send(
         self, topic: str, key: str | None, value: bytes, partition: int | None = None
@@ -42,9 +44,13 @@ class Outbox:
             await self._in_flight.popleft()
 
     async def alert(self, alert: Alert) -> None:
+        """Publish an alert, unless that was done before a crash."""
         time = datetime.fromtimestamp(alert.time, UTC)
         fields = {"version": VERSION, **msgspec.to_builtins(alert, enc_hook=_plain), "time": time}
-        await self.send(self._topics.alerts, alert.asset, msgspec.json.encode(fields))
+        value = msgspec.json.encode(fields)
+        if await self.published.holds(value):
+            return
+        await self.send(self._topics.alerts, alert.asset, value)
         metrics.ALERTS.labels(alert.severity, alert.state).inc()
 
     async def dead_letter(

@@ -21,6 +21,9 @@ class Broker:
     def __init__(self, refuses=None, member=True):
         self.steps, self.producer, self.refuses, self.member = [], self, refuses, member
 
+    def watch(self, *_):
+        pass
+
     async def send(self, topic, *_):
         async def deliver():
             await asyncio.sleep(0.01)

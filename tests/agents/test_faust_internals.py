@@ -57,6 +57,17 @@ def test_a_fetch_that_a_rebalance_overtakes_is_dropped_before_the_seek():
     on_app(scenario)
 
 
+def test_nothing_is_fetched_for_an_agent_that_has_fallen_behind():
+    async def scenario(app, _):
+        queue = asyncio.Queue(4)
+        app.watch(INPUT.topic, SimpleNamespace(channel=SimpleNamespace(queue=queue)))
+        for fetched in ({INPUT, CHANGELOG}, {CHANGELOG}):
+            queue.put_nowait("message")
+            assert set(await app.consumer._getmany({INPUT, CHANGELOG}, 0)) == fetched
+
+    on_app(scenario)
+
+
 def test_the_producer_is_idempotent():
     async def scenario(app, _):
         assert app.producer._new_producer()._txn_manager is not None
