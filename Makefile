@@ -6,7 +6,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: help demo test accuracy lint stack
+.PHONY: help demo test accuracy lint stack chaos
 
 help:
 	@echo "make demo      simulate a fleet, estimate its state and write a report"
@@ -14,6 +14,7 @@ help:
 	@echo "make accuracy  measure accuracy; ARGS=regulation runs one part"
 	@echo "make lint      run ruff and mypy"
 	@echo "make stack     start Kafka, InfluxDB and a worker on this machine, and feed them"
+	@echo "make chaos     crash workers and servers under load; ARGS=kill runs one scenario"
 
 demo: $(VENV)/.installed
 	$(BIN)/cellgauge demo --out out/demo $(ARGS)
@@ -31,6 +32,9 @@ lint: $(VENV)/.installed-test
 
 stack: $(VENV)/.installed
 	$(BIN)/python -m deploy.stack $(ARGS)
+
+chaos: $(VENV)/.installed
+	$(BIN)/python -m deploy.chaos $(ARGS)
 
 $(BIN)/pip:
 	@$(or $(PYTHON),false) -c '$(NEW_ENOUGH)' || { echo "cellgauge needs Python 3.11 or later" >&2; exit 1; }

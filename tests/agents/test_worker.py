@@ -3,6 +3,7 @@
 import base64
 import json
 import time
+from contextlib import closing
 
 import polars as pl
 import pytest
@@ -44,6 +45,12 @@ def cellgauge(*arguments):
 def simulated(strings, seconds, cells=8, chunk_s=20, faults=()):
     fleet = build_fleet("lead-carbon", strings, cells, duty="regulation", faults=faults)
     return [chunk.samples for chunk in simulate(fleet, seconds, chunk_s=chunk_s)]
+
+
+def committed(deployment, topic):
+    with closing(KafkaAdminClient(bootstrap_servers=deployment.kafka.servers)) as admin:
+        offsets = admin.list_group_offsets(deployment.name)[deployment.name]
+    return sum(max(at.offset, 0) for tp, at in offsets.items() if tp[0] == topic)
 
 
 def lead_results(batches):
@@ -113,21 +120,6 @@ def test_unusable_input_goes_to_the_dead_letters_and_the_stream_goes_on(deployme
     assert "current" in by_payload[blank.decode()]["reason"]
 
 
-def test_kill_9_in_a_backlog_changes_no_result(deployment):
-    batches = simulated(4, 2400, chunk_s=4)
-    half = len(batches) // 2
-    worker = deployment.start(*LEAD, "--checkpoint-every=0.1")
-    worker.wait_until_ready()
-    deployment.replay(batches[:half])
-    worker.wait_until(lambda: worker.metric("cellgauge_points_total") > 500, "write")
-    worker.kill()
-    deployment.replay(batches[half:])  # the successor recovers its tables with input waiting
-    successor = deployment.start(*LEAD)
-    deployment.expect(lead_results(batches))
-    assert successor.metric("cellgauge_samples_total") < sum(map(len, batches))
-    assert deployment.read(deployment.topics.dead_letters) == []
-
-
 def test_a_pending_flush_survives_kill_9(deployment):
     batches = simulated(1, 100)
     deployment.replay(batches)
@@ -143,25 +135,6 @@ def test_a_pending_flush_survives_kill_9(deployment):
     assert successor.metric("cellgauge_messages_total", stage="denoise") == 0
 
 
-def test_stages_run_apart_and_workers_come_and_go(deployment):
-    batches = simulated(6, 1800)
-    deployment.start(*LEAD, "--stages=denoise,regime,soc")
-    deployment.start(*LEAD, "--stages=health,faults,sink")
-    for worker in deployment.workers:
-        worker.wait_until_ready()
-    joiner, sent = deployment.start(*LEAD), 0
-    while not joiner.metric("cellgauge_messages_total") and sent < len(batches) // 2:
-        deployment.replay(batches[sent : sent + 6])  # previews come and go in the pauses
-        sent += 6
-        time.sleep(0.6)
-    joiner.wait_until_ready()
-    deployment.replay(batches[sent:-60])
-    joiner.wait_until(lambda: joiner.metric("cellgauge_messages_total"), "take a share")
-    assert joiner.stop() == 0
-    deployment.replay(batches[-60:])
-    deployment.expect(lead_results(batches))
-
-
 def test_the_sink_waits_out_an_overload_and_stops_when_denied(deployment, mock_influx):
     batches = simulated(1, 100)
     deployment.replay(batches)
@@ -170,12 +143,48 @@ def test_the_sink_waits_out_an_overload_and_stops_when_denied(deployment, mock_i
     assert worker.child.wait(300) == 2
     assert "answered 401" in worker.log.read_text().splitlines()[-1]
     assert [request.status for request in mock_influx.requests] == [503, 503, 401]
-    admin = KafkaAdminClient(bootstrap_servers=deployment.kafka.servers)
-    committed = admin.list_group_offsets(deployment.name)[deployment.name]
-    admin.close()
-    assert not any(at.offset for tp, at in committed.items() if tp[0] == deployment.topics.results)
+    assert committed(deployment, deployment.topics.results) == 0
     deployment.start(*LEAD)
     deployment.expect(lead_results(batches))
+
+
+def test_a_send_that_kafka_refuses_stops_the_worker_and_commits_nothing(deployment):
+    narrow = {"num_partitions": 3, "configs": {"max.message.bytes": "100"}}
+    with closing(KafkaAdminClient(bootstrap_servers=deployment.kafka.servers)) as admin:
+        admin.create_topics({deployment.topics.blocks("regime"): narrow})
+    deployment.replay(simulated(1, 1000, chunk_s=1000))
+    worker = deployment.start(*LEAD)
+    assert worker.child.wait(300) == 1
+    assert "MessageSizeTooLarge" in worker.log.read_text().splitlines()[-1]
+    assert committed(deployment, deployment.topics.raw) == 0
+
+
+def test_work_that_a_crash_repeats_publishes_no_alert_again(deployment):
+    batches = simulated(1, 1200, chunk_s=100, faults=["sensor_stuck,cell=3,start=100"])
+    expected = lead_results(batches)
+    worker = deployment.start(*LEAD, "--checkpoint-every=3600")
+    worker.wait_until_ready()
+    deployment.replay(batches)
+    deployment.expect(expected)
+    worker.wait_until(lambda: deployment.read(deployment.topics.alerts), "publish")
+    worker.kill()
+    successor = deployment.start(*LEAD)
+    successor.wait_until(lambda: committed(deployment, deployment.topics.blocks("faults")), "redo")
+    assert successor.stop() == 0
+    assert len(deployment.read(deployment.topics.alerts)) == expected["alerts"].height > 0
+
+
+def test_points_that_influxdb_refuses_become_dead_letters(deployment, mock_influx):
+    def reply(lines):
+        return (400, "bad") if any(line.startswith("health,") for line in lines) else (204, "")
+
+    mock_influx.reply = reply
+    deployment.replay(simulated(1, 100, chunk_s=100))
+    worker = deployment.start(*LEAD, "--influx-api=v2", "--influx-url", mock_influx.url)
+    worker.wait_until(lambda: deployment.read(deployment.topics.dead_letters), "set aside")
+    assert worker.stop() == 0
+    for letter in deployment.read(deployment.topics.dead_letters):
+        assert (letter["reason"], letter["payload"][:7]) == ("influx_malformed", "health,")
 
 
 @pytest.mark.parametrize(
