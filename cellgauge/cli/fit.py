@@ -7,7 +7,7 @@ import typer
 from rich.table import Table
 
 from cellgauge.cli import options
-from cellgauge.cli.output import console, printable, progress_bar
+from cellgauge.cli.output import console, print_notes, printable, progress_bar
 from cellgauge.schemas.errors import InputError
 from cellgauge.schemas.profile import CHEMISTRIES
 
@@ -33,12 +33,23 @@ def fit(
     series: options.Series = None,
     current_sign: options.CurrentSign = None,
     columns: options.Columns = None,
+    timezone: options.Timezone = None,
+    date_order: options.DateOrder = None,
+    decimal: options.Decimal = None,
+    encoding: options.Encoding = None,
 ) -> None:
     """Fit a profile of your battery to its logs, and draw the fit."""
     if chemistry not in CHEMISTRIES:
         raise InputError(f"--chemistry {chemistry!r} is not one of {', '.join(CHEMISTRIES)}")
     fleet = options.make_fleet(chemistry, None, series=series, current_sign=current_sign)
-    log_options = options.make_log_options(columns)
+    log_options = options.make_log_options(
+        columns,
+        timezone=timezone,
+        date_order=date_order,
+        decimal=decimal,
+        encoding=encoding,
+        current_sign=current_sign,
+    )
     logs = [(log, True) for log in slow or []] + [(log, False) for log in dynamic]
     plot = out.with_name(f"{out.name}.html")
     if out.is_dir():
@@ -46,12 +57,15 @@ def fit(
     if out.resolve() in {log.resolve() for log, _ in logs}:
         raise InputError(f"{out}: the profile would overwrite this log; choose another --out")
 
+    from cellgauge.pipeline.logs import check_log, read_log
+
+    for log, _ in logs:
+        print_notes(log, check_log(log, log_options))
     with progress_bar("Fitting") as advance:
         from cellgauge.pipeline.fit.plot import write_plot
         from cellgauge.pipeline.fit.profile import fit_profile
         from cellgauge.pipeline.fit.runs import runs_of
         from cellgauge.pipeline.fit.toml import profile_toml
-        from cellgauge.pipeline.logs import read_log
 
         battery, runs = fleet.batteries[0], []
         for done, (log, is_slow) in enumerate(logs, start=1):

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from msgspec.structs import replace
 
+from cellgauge.cli import options
 from cellgauge.cli.output import (
     MOST_LINES,
     console,
@@ -43,18 +44,25 @@ def grid(
         str | None, typer.Option(metavar="NAME", help="Which one, if there are several.")
     ] = None,
     csv: Annotated[bool, typer.Option("--csv", help="Write the tables as CSV too.")] = False,
+    timezone: options.Timezone = None,
+    date_order: options.DateOrder = None,
+    decimal: options.Decimal = None,
+    encoding: options.Encoding = None,
 ) -> None:
     """Estimate a feeder's voltages and storage units together, and catch bad measurements."""
     from cellgauge.pipeline.logs.measurements import read_measurements
     from cellgauge.pipeline.result_files import file_names
     from cellgauge.pipeline.tables import GRID_TABLES
 
+    reading = options.make_log_options(
+        None, timezone=timezone, date_order=date_order, decimal=decimal, encoding=encoding
+    )
     chosen = _choose(network, fleet, feeder)
     results = {(out / name).resolve() for name in file_names(csv, GRID_TABLES)}
     if measurements.resolve() in results:
         raise InputError(f"{measurements}: the results would overwrite it; choose another --out")
     with progress_bar("Estimating (the first run also compiles)") as advance:
-        batches = read_measurements(measurements, chosen.settings.name, advance)
+        batches = read_measurements(measurements, chosen.settings.name, advance, reading)
         from cellgauge.pipeline.grid.run import run_grid
 
         summary = run_grid(batches, chosen, out, csv=csv)

@@ -80,7 +80,8 @@ Columns = Annotated[
     _log_option(
         "--column",
         "ROLE=HEADER",
-        "Say what a column holds: current=Amps, or 'cell_voltages=V_*' with * for the number.",
+        "Say what a column holds: current=I, with a unit current=I:mA, "
+        "or 'cell_voltages=V_*' with * for the number.",
     ),
 ]
 Asset = Annotated[
@@ -88,6 +89,18 @@ Asset = Annotated[
 ]
 Start = Annotated[
     str | None, _log_option("--start", "TIME", "When test time is 0, as 2026-03-01T12:00:00Z.")
+]
+Timezone = Annotated[
+    str | None, _log_option("--timezone", "ZONE", "Of local dates, as Europe/Berlin; else UTC.")
+]
+DateOrder = Annotated[
+    str | None, _log_option("--date-order", "ORDER", "dmy, mdy or ymd, if the dates leave it open.")
+]
+Decimal = Annotated[
+    str | None, _log_option("--decimal", "MARK", "point or comma, if the numbers leave it open.")
+]
+Encoding = Annotated[
+    str | None, _log_option("--encoding", "NAME", "If not Unicode or Windows-1252, as gbk.")
 ]
 
 
@@ -134,15 +147,18 @@ def make_fleet(
 
 
 def make_log_options(
-    columns: list[str] | None, asset: str | None = None, start: str | None = None
+    columns: list[str] | None,
+    asset: str | None = None,
+    start: str | None = None,
+    **others: str | None,
 ) -> "LogOptions":
-    """Raises `InputError`."""
+    """`others` are fields of `LogOptions`. Raises `InputError`."""
     from cellgauge.pipeline.logs import LogOptions
 
     roles: dict[str, str] = {}
     for column in columns or []:
-        role, _, header = column.partition("=")
-        if not role or not header:
+        role, equals, header = column.partition("=")
+        if not role or not equals:
             raise InputError(f"--column {column!r}: write ROLE=HEADER, as in current=Amps")
         if roles.setdefault(role, header) != header:
             raise InputError(f"--column names {role} twice")
@@ -150,7 +166,7 @@ def make_log_options(
         origin = datetime.fromisoformat(start) if start else None
     except ValueError as error:
         raise InputError(f"--start {start!r}: write it as 2026-03-01T12:00:00Z") from error
-    return LogOptions(columns=roles, asset=asset, start=origin)
+    return LogOptions(columns=roles, asset=asset, start=origin, **others)
 
 
 def _override(rule: AssetSettings, key: str, value: Any, flag: str) -> AssetSettings:

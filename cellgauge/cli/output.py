@@ -50,6 +50,12 @@ def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
         yield advance
 
 
+def print_notes(log: Path, notes: list[str]) -> None:
+    """How a log that is not in the plain form is being read."""
+    if notes:
+        console().print(printable(f"{log.name}: {' '.join(notes)}"), soft_wrap=True)
+
+
 def print_summary(summary: "Summary", folder: Path) -> None:
     """What was used, where each asset stands, what needs attention, and where to look next."""
     out = console()

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from cellgauge.cli import options
-from cellgauge.cli.output import print_summary, progress_bar
+from cellgauge.cli.output import print_notes, print_summary, progress_bar
 from cellgauge.schemas.errors import InputError
 
 if TYPE_CHECKING:
@@ -32,6 +32,10 @@ def run(
     columns: options.Columns = None,
     asset: options.Asset = None,
     start: options.Start = None,
+    timezone: options.Timezone = None,
+    date_order: options.DateOrder = None,
+    decimal: options.Decimal = None,
+    encoding: options.Encoding = None,
     wavelet: options.Wavelet = None,
     levels: options.Levels = None,
     n: options.WindowExponent = None,
@@ -54,10 +58,19 @@ def run(
         n=n,
         alpha=alpha,
     )
-    log_options = options.make_log_options(columns, asset, start)
+    log_options = options.make_log_options(
+        columns,
+        asset,
+        start,
+        timezone=timezone,
+        date_order=date_order,
+        decimal=decimal,
+        encoding=encoding,
+        current_sign=current_sign,
+    )
     results = {(out / name).resolve() for name in file_names(csv)}
     for log in logs:  # before the work starts, so that a bad last file does not waste it
-        check_log(log, log_options)
+        print_notes(log, check_log(log, log_options))
         if log.resolve() in results:
             raise InputError(f"{log}: the results would overwrite this log; choose another --out")
 

@@ -1,4 +1,4 @@
-"""Reading log files: `sources` gives tables, `columns` their meaning, `values` their numbers."""
+"""Reading log files: `formats` gives tables, `columns` their meaning, `values` their numbers."""
 
 from cellgauge.pipeline.logs.options import LogOptions
 from cellgauge.pipeline.logs.reader import check_log, read_log

@@ -1,12 +1,17 @@
 """From a file of grid measurements to batches of rows."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import polars as pl
 
 from cellgauge.pipeline.logs import values
-from cellgauge.pipeline.logs.reader import naming, open_source
+from cellgauge.pipeline.logs.clock import Clock
+from cellgauge.pipeline.logs.columns import Column
+from cellgauge.pipeline.logs.decimals import Decimals
+from cellgauge.pipeline.logs.formats import naming, open_source
+from cellgauge.pipeline.logs.options import LogOptions
+from cellgauge.pipeline.logs.reader import PLAIN
 from cellgauge.pipeline.logs.sources import BATCH_ROWS
 from cellgauge.schemas.errors import InputError
 from cellgauge.schemas.measurements import COLUMNS, LONGEST_KIND, Measurements
@@ -15,7 +20,10 @@ NUMBERS = ("element", "value", "std")
 
 
 def read_measurements(
-    path: Path, feeder: str, progress: Callable[[float], None] | None = None
+    path: Path,
+    feeder: str,
+    progress: Callable[[float], None] | None = None,
+    options: LogOptions = PLAIN,
 ) -> Iterator[Measurements]:
     """Every row in time order, with NaN for what cannot be read. Raises `InputError` at once.
 
@@ -23,7 +31,7 @@ def read_measurements(
     `feeder`'s unless a column of that name says otherwise.
     """
     with naming(path):
-        table = _read(path, feeder).sort("time", maintain_order=True)
+        table = _read(path, feeder, options).sort("time", maintain_order=True)
 
     def batches() -> Iterator[Measurements]:
         for start in range(0, table.height, BATCH_ROWS):
@@ -36,14 +44,21 @@ def read_measurements(
     return batches()
 
 
-def _read(path: Path, feeder: str) -> pl.DataFrame:
-    source = open_source(path)
+def _count_needed(row: Sequence[str]) -> int:
+    return len({field.strip().lower() for field in row}.intersection(COLUMNS))
+
+
+def _read(path: Path, feeder: str, options: LogOptions) -> pl.DataFrame:
+    source = open_source(path, _count_needed, options.encoding)
     headers = [header.strip().lower() for header in source.headers]
     if missing := [name for name in COLUMNS if name not in headers]:
         raise InputError(f"it has no column {missing[0]!r}; it needs {', '.join(COLUMNS)}")
     names = {headers.index(name): name for name in (*COLUMNS, "feeder") if name in headers}
+    numeric = [at for at, name in names.items() if name in (*NUMBERS, "time")]
+    source = Decimals(source, numeric, options.decimal)
+    clock = Clock(source, Column(headers.index("time"), "time"), None, options, shared=True)
     parts = [
-        _typed(table.rename({str(position): name for position, name in names.items()}), feeder)
+        _typed(table, names, feeder, clock)
         for table, _ in source.batches({at: name in NUMBERS for at, name in names.items()})
         if table.height
     ]
@@ -52,11 +67,13 @@ def _read(path: Path, feeder: str) -> pl.DataFrame:
     return pl.concat(parts)
 
 
-def _typed(table: pl.DataFrame, feeder: str) -> pl.DataFrame:
+def _typed(raw: pl.DataFrame, names: dict[int, str], feeder: str, clock: Clock) -> pl.DataFrame:
+    table = raw.rename({str(position): name for position, name in names.items()})
+    meter = pl.concat_str(pl.exclude("time", "value", "std"), separator=" ", ignore_nulls=True)
     named = pl.col("feeder") if "feeder" in table else pl.lit(None)
     return table.select(
         *(pl.Series(name, values.numbers(table[name])) for name in NUMBERS),
-        time=pl.Series(values.times(table["time"], 1.0, 0.0)),
+        time=pl.Series(clock.seconds(raw, table.select(meter).to_series())),
         kind=pl.col("kind").cast(pl.String).str.strip_chars().str.head(LONGEST_KIND).fill_null(""),
         feeder=named.cast(pl.String).replace("", None).fill_null(feeder),
     )

@@ -1,14 +1,41 @@
 """What a user can tell the reader about a log."""
 
+import io
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
+from zoneinfo import ZoneInfo
+
+from cellgauge.schemas.errors import InputError
+
+DATE_ORDERS = ("dmy", "mdy", "ymd")
 
 
 @dataclass(frozen=True, kw_only=True)
 class LogOptions:
-    """How to read a log. The defaults read the plain form."""
+    """How to read a log. The defaults read whatever is not ambiguous. Raises `InputError`."""
 
-    columns: Mapping[str, str] = field(default_factory=dict)  # role → header; * for a cell's number
+    columns: Mapping[str, str] = field(default_factory=dict)  # role → HEADER[:UNIT], as --column
     asset: str | None = None  # for rows that name none; the file's stem if unset
-    start: datetime | None = None  # when test time is 0; the Unix epoch if unset, UTC if naive
+    start: datetime | None = None  # when test time is 0
+    timezone: str | None = None  # of dates without an offset, `start` included; UTC if unset
+    date_order: str | None = None  # dmy, mdy or ymd
+    decimal: str | None = None  # point or comma
+    encoding: str | None = None  # of text without a byte-order mark
+    current_sign: str | None = None  # the convention to give a current that has no sign
+
+    def __post_init__(self) -> None:
+        if self.date_order not in (None, *DATE_ORDERS):
+            raise InputError(f"--date-order {self.date_order!r}: use dmy, mdy or ymd")
+        if self.decimal not in (None, "point", "comma"):
+            raise InputError(f"--decimal {self.decimal!r}: use point or comma")
+        try:
+            io.TextIOWrapper(io.BytesIO(), self.encoding or "utf-8")
+        except (LookupError, ValueError) as error:
+            raise InputError(f"--encoding {self.encoding!r}: name one such as cp1250") from error
+        try:
+            if self.timezone:
+                ZoneInfo(self.timezone)
+        except (KeyError, ValueError, OSError) as error:
+            problem = f"--timezone {self.timezone!r}: name one such as Europe/Berlin"
+            raise InputError(problem) from error

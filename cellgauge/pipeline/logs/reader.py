@@ -1,28 +1,28 @@
 """From a log file to batches of samples."""
 
-import csv
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from datetime import UTC
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
-import fastexcel
 import numpy as np
 import polars as pl
 from msgspec.structs import replace
 
 from cellgauge.pipeline.logs import values
-from cellgauge.pipeline.logs.columns import Column, find_layout, is_absolute_time
-from cellgauge.pipeline.logs.delimited import CsvSource
+from cellgauge.pipeline.logs.clock import Clock
+from cellgauge.pipeline.logs.columns import Column, count_needed, find_layout, is_plain
+from cellgauge.pipeline.logs.decimals import Decimals
+from cellgauge.pipeline.logs.direction import find_direction
+from cellgauge.pipeline.logs.formats import naming, open_source
 from cellgauge.pipeline.logs.options import LogOptions
-from cellgauge.pipeline.logs.sources import ExcelSource, JsonLinesSource, ParquetSource, Source
+from cellgauge.pipeline.logs.roles import OFFSETS, ROLES
+from cellgauge.pipeline.logs.sources import Reversed, Source, check_width
+from cellgauge.pipeline.logs.thermometers import Carry, on_own_rows, without_unread
 from cellgauge.schemas.arrays import Array
 from cellgauge.schemas.errors import InputError
 from cellgauge.schemas.samples import MATRICES, Samples
 
 PLAIN = LogOptions()
-BINARY_SHARE = 0.03  # of control bytes; instruments leave a stray few in their text
 
 
 def read_log(
@@ -38,67 +38,98 @@ def read_log(
         yield from _Log(Path(path), options).read(progress)
 
 
-def check_log(path: Path, options: LogOptions = PLAIN) -> None:
-    """Raise the `InputError` that `read_log` would raise about the file's format or headers."""
+def check_log(path: Path, options: LogOptions = PLAIN) -> list[str]:
+    """Say how the log will be read, a sentence at a time; nothing if it has the plain form.
+
+    Raises the `InputError` that `read_log` would raise about the file's format or headers.
+    """
     with naming(path):
-        _Log(path, options)
+        return _Log(path, options).notes()
 
 
 class _Log:
     def __init__(self, path: Path, options: LogOptions) -> None:
-        self._source = open_source(path)
-        if not self._source.headers:
+        source = open_source(path, partial(count_needed, given=options.columns), options.encoding)
+        if not source.headers:
             raise InputError("it has no headers and no rows")
-        self._layout = find_layout(self._source.headers, options.columns)
-        self._asset = options.asset or path.stem
-        self._origin = 0.0
-        if start := options.start:
-            if is_absolute_time(self._source.headers[self._layout["time"][0].position]):
-                raise InputError("--start is for test time, but this log has Unix time")
-            self._origin = start.replace(tzinfo=start.tzinfo or UTC).timestamp()
+        check_width(len(source.headers))
+        self._layout = layout = find_layout(source.headers, options.columns)
+        self._asset = options.asset or Path(path.name.removesuffix(".gz")).stem
+        self._sign = -1 if options.current_sign == "discharge-positive" else 1
+        numeric = {c.position for role in layout if ROLES[role].units for c in layout[role]}
+        self._source: Source = Decimals(source, sorted(numeric), options.decimal)
+
+        time, date = (next(iter(layout.pop(role, [])), None) for role in ("time", "date"))
+        self._clock = Clock(self._source, time, date, options, shared="asset" in layout)
+        self._direction = None
+        if states := layout.pop("state", None):
+            self._direction = find_direction(self._source, layout["current"][0], states)
+        if self._clock.runs_backwards():
+            self._source = Reversed(self._source)
+
+    def notes(self) -> list[str]:
+        notes = list(self._clock.notes)
+        roles = {"time": self._clock.columns[::-1], **self._layout}
+        if notes or not all(is_plain(role, columns[0]) for role, columns in roles.items()):
+            taken = (f"{role} from {_described(columns)}" for role, columns in roles.items())
+            notes.insert(0, f"Read {', '.join(taken)}.")
+        if self._direction:
+            notes.append(f"The current has no sign; {self._direction.column.header!r} gives it.")
+        first = next(self._batches(), None) if "temperature" in roles else None
+        if first is not None and on_own_rows(first).any():
+            notes.append(
+                "Temperatures on rows of their own go to the rows after them; "
+                "those rows of their own count as no_current."
+            )
+        if isinstance(self._source, Reversed):
+            notes.append("The newest row comes first, so the rows are read from the end.")
+        return notes
 
     def read(self, progress: Callable[[float], None] | None) -> Iterator[Samples]:
-        empty = True
-        for samples in self._batches(progress):
+        empty, carry = True, Carry()
+        for samples in map(carry, self._batches(progress)):
             empty = False
             yield self._fitted(samples) if self._may_differ_in_width(samples) else samples
         if empty:
             raise InputError("it has headers but no rows")
 
     def _batches(self, progress: Callable[[float], None] | None = None) -> Iterator[Samples]:
-        wanted = {
-            column.position: role not in ("asset", "time")
-            for role, columns in self._layout.items()
-            for column in columns
-        }
+        wanted = {c.position: role != "asset" for role in self._layout for c in self._layout[role]}
+        wanted |= {column.position: False for column in self._clock.columns}
+        if self._direction:
+            wanted[self._direction.column.position] = False
+        clock = self._clock.rewound()
         for table, done in self._source.batches(wanted):
             if table.height:
-                yield from self._by_asset(table)
+                yield from self._by_asset(table, clock)
             if progress:
                 progress(done)
 
-    def _by_asset(self, table: pl.DataFrame) -> Iterator[Samples]:
-        samples = self._samples(table)
+    def _by_asset(self, table: pl.DataFrame, clock: Clock) -> Iterator[Samples]:
         if "asset" not in self._layout:
-            yield samples
+            yield self._samples(table, clock.seconds(table))
             return
-        names = _series(table, self._layout["asset"][0]).cast(pl.String).replace("", None)
-        owners = pl.DataFrame({"asset": names.fill_null(self._asset)}).with_row_index("row")
+        names = table[self._layout["asset"][0].key].cast(pl.String).str.strip_chars(" \xa0")
+        names = names.replace("", None).fill_null(self._asset)
+        samples = self._samples(table, clock.seconds(table, names))
+        owners = pl.DataFrame({"asset": names}).with_row_index("row")
         for asset, rows in owners.group_by("asset", maintain_order=True).agg("row").iter_rows():
             yield replace(samples[np.array(rows)], asset=asset)
 
-    def _samples(self, table: pl.DataFrame) -> Samples:
-        readings = {}
+    @np.errstate(over="ignore", invalid="ignore")  # too large is infinite, and no reading
+    def _samples(self, table: pl.DataFrame, time: Array) -> Samples:
+        readings = {"time": time}
         for role, columns in self._layout.items():
-            first, scale = _series(table, columns[0]), columns[0].scale
-            if role == "time":
-                readings[role] = values.times(first, scale, self._origin)
-            elif role in MATRICES:
-                readings[role] = _matrix(table, columns)
+            if role in MATRICES:
+                readings[role] = _matrix(table, role, columns)
             elif role != "asset":
-                readings[role] = values.numbers(first) * scale
-        with np.errstate(over="ignore"):  # too large for float32 is infinite, and no reading
-            return Samples.of(self._asset, **readings)
+                readings[role] = _readings(table, role, columns[0])
+            if role == "cell_temperatures" and not is_plain(role, columns[0]):
+                readings[role] = without_unread(readings[role])
+        if self._direction:
+            signed = self._sign * self._direction.signs(table) * readings["current"]
+            readings["current"] = np.where(readings["current"] == 0, 0.0, signed)
+        return Samples.of(self._asset, **readings)
 
     def _may_differ_in_width(self, samples: Samples) -> bool:
         """Lists have no fixed length, and assets of different sizes can share a log's columns."""
@@ -123,18 +154,35 @@ class _Log:
         return widths
 
 
-def _series(table: pl.DataFrame, column: Column) -> pl.Series:
-    return table.get_column(str(column.position))
+def _described(columns: list[Column]) -> str:
+    first, last = columns[0], columns[-1]
+    text = repr(first.header)
+    if len(columns) > 1:
+        text += f" {'and' if len(columns) == 2 else 'to'} {last.header!r}"
+    text += f" × {first.scale:g}" if first.scale != 1 else ""
+    return text + (f" {first.offset:+g}" if first.offset else "")
 
 
-def _matrix(table: pl.DataFrame, columns: list[Column]) -> Array:
-    first = _series(table, columns[0])
+# A value's own unit can scale it, but cannot shift it.
+_FACTORS = {
+    name: {unit: float(factor) for unit, factor in role.units.items() if unit not in OFFSETS}
+    for name, role in ROLES.items()
+}
+
+
+def _readings(table: pl.DataFrame, role: str, column: Column) -> Array:
+    readings = values.quantities(table.get_column(column.key), column.scale, _FACTORS[role])
+    return readings + column.offset if column.offset else readings
+
+
+def _matrix(table: pl.DataFrame, role: str, columns: list[Column]) -> Array:
+    first = table[columns[0].key]
     if first.dtype in (pl.List, pl.Array):
-        return values.lists(first) * columns[0].scale
+        return values.lists(first) * columns[0].scale + columns[0].offset
     channels = [column.channel or 0 for column in columns]
     matrix = np.full((max(channels) + 1, table.height), np.nan)
     for channel, column in zip(channels, columns, strict=True):
-        matrix[channel] = values.numbers(_series(table, column)) * column.scale
+        matrix[channel] = _readings(table, role, column)
     return matrix.T
 
 
@@ -148,34 +196,3 @@ def _resized(matrix: Array, width: int) -> Array:
     resized = np.full((len(matrix), width), np.nan, matrix.dtype)
     resized[:, : matrix.shape[1]] = matrix[:, :width]
     return resized
-
-
-def open_source(path: Path) -> Source:
-    """The format is told by the first bytes, since names often mislead."""
-    if path.exists() and not path.is_file():
-        raise InputError("it is a folder or a pipe, not a file")
-    with path.open("rb") as file:
-        head = file.read(1024)
-    if head.startswith(b"PAR1"):
-        return ParquetSource(path)
-    if head.startswith(b"PK\x03\x04"):
-        return ExcelSource(path)
-    if sum(byte < 32 and byte not in b"\t\r\n" for byte in head) > BINARY_SHARE * len(head):
-        raise InputError("it is not Parquet, xlsx, or CSV or JSON Lines in UTF-8")
-    if head.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{") or path.suffix in (".jsonl", ".ndjson"):
-        return JsonLinesSource(path)
-    return CsvSource(path)
-
-
-@contextmanager
-def naming(path: str | Path) -> Iterator[None]:
-    """Turn whatever goes wrong with the file into one line that names it."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror or error}") from error
-    except (pl.exceptions.PolarsError, fastexcel.FastExcelError, csv.Error) as error:
-        cause = str(error).partition("\n")[0]
-        raise InputError(f"{path}: it is damaged or not a log: {cause}") from error

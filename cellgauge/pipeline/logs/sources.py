@@ -1,5 +1,6 @@
 """The file formats. Each gives its headers, then batches of the columns asked for."""
 
+import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
@@ -8,9 +9,14 @@ import fastexcel
 import msgspec
 import polars as pl
 
+from cellgauge.pipeline.logs.headers import MAX_TITLE_ROWS, NEEDED, Recognise, find_heading
+from cellgauge.pipeline.logs.text import FREE_EXPANSION, MAX_EXPANSION, Text
+from cellgauge.schemas.errors import InputError
+
 BATCH_VALUES = 500_000  # bounds memory; large enough that the cost per batch does not show
 BATCH_ROWS = 50_000  # keeps progress moving on narrow logs
-BATCH_BYTES = 2 << 20  # the same, for text
+BATCH_BYTES = 1 << 20  # the same, for text
+MAX_COLUMNS = 40_000  # three kinds of 10,000 channels, and the rest
 
 Wanted = Mapping[int, bool]
 """The positions of the columns to read, and for each whether it holds plain numbers."""
@@ -42,14 +48,28 @@ class ParquetSource:
 
 
 class ExcelSource:
-    """The first sheet of a workbook. The format cannot be streamed, so it is held in memory."""
+    """A workbook's sheet with the best headers. It cannot be streamed, so it is held in memory."""
 
-    def __init__(self, path: Path) -> None:
-        book = fastexcel.read_excel(path)
-        first = book.load_sheet(0, header_row=None, n_rows=1, dtypes="string").to_polars()
-        self.headers = [name or "" for name in first.row(0)] if first.height else []
-        sheet = book.load_sheet(0, schema_sample_rows=None).to_polars()
-        self._sheet = sheet.filter(pl.any_horizontal(False, pl.all().is_not_null()))
+    def __init__(self, path: Path, recognise: Recognise) -> None:
+        with zipfile.ZipFile(path) as archive:
+            unpacked = sum(member.file_size for member in archive.infolist())
+        if unpacked > FREE_EXPANSION + MAX_EXPANSION * path.stat().st_size:
+            raise InputError(f"it expands over {MAX_EXPANSION}-fold; export it as CSV")
+        book, headings = fastexcel.read_excel(path), {}
+        for name in book.sheet_names:
+            top = book.load_sheet(
+                name, header_row=None, skip_rows=0, n_rows=MAX_TITLE_ROWS, dtypes="string"
+            )
+            headings[name] = find_heading(top.to_polars().fill_null("").rows(), recognise)
+        if not headings:
+            raise InputError("it has no sheets")
+        name = max(headings, key=lambda name: headings[name].merit)
+        merit, skip, self.headers = headings[name]
+        alike = [other for other in headings if headings[other].headers == self.headers]
+        if len(alike) > 1 and merit[0] == NEEDED:
+            raise InputError(f"sheets {alike[0]!r} and {alike[1]!r} are both logs; save each apart")
+        rows = book.load_sheet(name, header_row=None, skip_rows=skip, schema_sample_rows=None)
+        self._sheet = rows.to_polars().filter(pl.any_horizontal(False, pl.all().is_not_null()))
 
     def batches(self, wanted: Wanted) -> Iterator[Batch]:
         scan = self._sheet.lazy().select(pl.nth(i).alias(str(i)) for i in wanted)
@@ -59,12 +79,13 @@ class ExcelSource:
 class JsonLinesSource:
     """An object per line. A line that is not one is a row without readings."""
 
-    def __init__(self, path: Path) -> None:
-        self._path = path
+    def __init__(self, text: Text) -> None:
+        self._text = text
         keys: dict[str, Any] = {}  # of the whole file, since a sensor may first report late
         for rows, _ in self._objects(dict[str, msgspec.Raw]):
             for row in rows:
-                keys.update(row)
+                keys.update(dict.fromkeys(row))
+            check_width(len(keys))
         self.headers = list(keys)
 
     def batches(self, wanted: Wanted) -> Iterator[Batch]:
@@ -74,10 +95,27 @@ class JsonLinesSource:
             yield Batch(pl.DataFrame(table), done)
 
     def _objects(self, kind: Any) -> Iterator[tuple[list[dict[str, Any]], float]]:
-        decoder, size = msgspec.json.Decoder(kind), self._path.stat().st_size
-        with self._path.open("rb") as file:
-            while lines := file.readlines(BATCH_BYTES):
-                yield [_decode(decoder, line) for line in lines if line.strip()], file.tell() / size
+        decoder = msgspec.json.Decoder(kind)
+        for piece, done in self._text.pieces(BATCH_BYTES):
+            lines = piece.encode().split(b"\n")
+            yield [_decode(decoder, line) for line in lines if line.strip()], done
+
+
+class Reversed:
+    """A source's rows from last to first. They are held in memory."""
+
+    def __init__(self, source: Source) -> None:
+        self.headers, self._source = source.headers, source
+
+    def batches(self, wanted: Wanted) -> Iterator[Batch]:
+        tables = [table for table, _ in self._source.batches(wanted)]
+        for count, table in enumerate(reversed(tables), start=1):
+            yield Batch(table.reverse(), count / len(tables))
+
+
+def check_width(columns: int) -> None:
+    if columns > MAX_COLUMNS:
+        raise InputError(f"it has more than {MAX_COLUMNS:,} columns")
 
 
 def _decode(decoder: msgspec.json.Decoder[Any], line: bytes) -> dict[str, Any]:
@@ -93,10 +131,12 @@ def _decode(decoder: msgspec.json.Decoder[Any], line: bytes) -> dict[str, Any]:
 
 
 def _json_column(values: list[Any], numeric: bool) -> pl.Series:
-    if not numeric:
+    kinds = set(map(type, values))
+    if not numeric or (str in kinds and list not in kinds):
         return pl.Series([None if v is None else str(v) for v in values], dtype=pl.String)
-    if list not in set(map(type, values)):
+    if list not in kinds:
         return pl.Series(_floats(values), dtype=pl.Float64)
+    check_width(max(len(v) for v in values if isinstance(v, list)))
     rows = [_floats(v) if isinstance(v, list) else None for v in values]
     return pl.Series(rows, dtype=pl.List(pl.Float64))
 

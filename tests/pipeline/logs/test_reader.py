@@ -170,7 +170,7 @@ def test_named_columns_with_units_and_a_cell_pattern(from_text):
     [
         ("", {}, "no headers"),
         (HEADER, {}, "no rows"),
-        ("Test Time / s,Amps,Voltage / V\n1,2,3", {}, "'Amps'.*--column current=HEADER"),
+        ("Test Time / s,AmpsDC,Voltage / V\n1,2,3", {}, "try --column current=AmpsDC"),
         (HEADER, {"current": "Amps"}, "no column matches 'Amps'"),
         (HEADER, {"amps": "Current / A"}, "not a role"),
         (HEADER, {"bms_soc": "Reference SOC / 1"}, "never read"),
