@@ -6,7 +6,7 @@ import logging
 
 import msgspec
 from aiokafka import TopicPartition
-from aiokafka.errors import KafkaError
+from aiokafka.errors import KafkaError, KafkaTimeoutError
 
 from cellgauge.agents.faust_internals import App
 
@@ -52,7 +52,7 @@ class Published:
             try:
                 self._tail, self._source = await self._read_tail(), None
             except KafkaError as error:
-                if not error.retriable:
+                if not (error.retriable or isinstance(error, KafkaTimeoutError)):
                     raise
                 log.warning("Reading back %s: %s; trying again", self._topic, error)
                 await asyncio.sleep(RETRY_S)
