@@ -34,10 +34,8 @@ def replay(
     """
     create_topics(settings)
     batches = _paced(sources, speed) if speed else _packed(sources)
-    messages = (
-        (readings[0].asset, message.encode(readings), len(readings)) for readings in batches
-    )
-    return _send(messages, Topics(settings.prefix).raw, settings)
+    topic = Topics(settings.prefix).raw
+    return send(((topic, b[0].asset, message.encode(b), len(b)) for b in batches), settings)
 
 
 def replay_grid(source: Iterable[Measurements], settings: KafkaSettings, speed: float = 0.0) -> int:
@@ -49,15 +47,17 @@ def replay_grid(source: Iterable[Measurements], settings: KafkaSettings, speed: 
         for rows in (_paced_instants(source, speed) if speed else source)
         for start in range(0, len(rows), GRID_ROWS)
     )
-    messages = ((p.feeder, measurements.encode(measurements.to_rows(p)), len(p)) for p in parts)
-    return _send(messages, topic, settings)
+    messages = (
+        (topic, p.feeder, measurements.encode(measurements.to_rows(p)), len(p)) for p in parts
+    )
+    return send(messages, settings)
 
 
-def _send(messages: Iterable[tuple[str, bytes, int]], topic: str, settings: KafkaSettings) -> int:
-    """Each message is a key, a value and its number of rows."""
+def send(messages: Iterable[tuple[str, str, bytes, int]], settings: KafkaSettings) -> int:
+    """Each message is a topic, a key, a value and its number of rows. Returns their sum."""
     sent, receipts = 0, []
     with kafka_errors(settings), closing(_connect(settings)) as producer:
-        for key, value, rows in messages:
+        for topic, key, value, rows in messages:
             receipts.append(producer.send(topic, value, key.encode()))
             sent += rows
             if len(receipts) > SENDS_IN_FLIGHT:
@@ -69,7 +69,7 @@ def _send(messages: Iterable[tuple[str, bytes, int]], topic: str, settings: Kafk
 
 def _connect(settings: KafkaSettings) -> KafkaProducer:
     return KafkaProducer(
-        bootstrap_servers=settings.addresses,
+        **settings.client_options(),
         acks="all",
         enable_idempotence=True,
         batch_size=1 << 18,

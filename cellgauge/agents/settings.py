@@ -2,12 +2,15 @@
 
 import re
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
+from cellgauge.agents.security import KafkaSecurity
 from cellgauge.schemas.errors import InputError
 
 InfluxApi = Literal["v1", "v2"]
 SINK = "sink"
+
+_HOST = r"(?:[\w.-]+|\[[0-9A-Fa-f:]+\])"
 
 
 @dataclass(frozen=True)
@@ -15,18 +18,25 @@ class KafkaSettings:
     servers: str = "127.0.0.1:9092"  # host:port, separated by commas
     prefix: str = "cellgauge"  # of every topic, and the name of the consumer group
     partitions: int = 6  # of a new raw topic; the other topics follow the raw one
+    security: KafkaSecurity = field(default_factory=KafkaSecurity)
 
     def __post_init__(self) -> None:
         if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._-]{0,199}", self.prefix):
             raise InputError(f"the prefix {self.prefix!r} may hold only letters, digits and ._-")
-        for address in self.addresses:
-            match = re.fullmatch(r"(?:[\w.-]+|\[[0-9A-Fa-f:]+\]):(\d{1,5})", address)
+        if "@" in self.servers:  # not quoted, since it holds a password
+            raise InputError("a Kafka address is host:port; see CELLGAUGE_KAFKA_PASSWORD")
+        for number, address in enumerate(self.addresses, start=1):
+            match = re.fullmatch(rf"{_HOST}:(\d{{1,5}})", address)
             if not match or int(match[1]) > 65535:
-                raise InputError(f"the Kafka address {address!r} is not host:port")
+                raise InputError(f"Kafka address number {number} is not host:port")
 
     @property
     def addresses(self) -> list[str]:
         return [address.strip() for address in self.servers.split(",")]
+
+    def client_options(self) -> dict[str, Any]:
+        """For any client of kafka-python."""
+        return {"bootstrap_servers": self.addresses, **self.security.client_options()}
 
 
 @dataclass(frozen=True)
@@ -36,9 +46,11 @@ class InfluxSettings:
     bucket: str = "cellgauge"  # the database, in 1.x
     org: str = "cellgauge"
     token: str = field(default="", repr=False)  # user:password, in 1.x
+    ca_file: str = ""
 
     def __post_init__(self) -> None:
-        if not re.fullmatch(r"https?://[^\s/@]+(/\S*)?", self.url):
+        match = re.fullmatch(rf"https?://{_HOST}(?::(\d{{1,5}}))?(/[^\s@?#]*)?", self.url)
+        if not match or int(match[1] or 0) > 65535:
             raise InputError("the InfluxDB URL must be http(s)://host:port, without a password")
         if not (self.token.isascii() and self.token.isprintable()):
             raise InputError("the InfluxDB token may hold only printable ASCII characters")

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 
 from kafka import KafkaAdminClient
-from kafka.errors import KafkaError, TopicAlreadyExistsError, for_code
+from kafka.errors import KafkaError, KafkaTimeoutError, TopicAlreadyExistsError, for_code
 
 from cellgauge.agents.settings import KafkaSettings
 from cellgauge.schemas.errors import CellgaugeError, InputError
@@ -29,6 +29,7 @@ class Topics:
         self.results = f"{prefix}.results"
         self.alerts = f"{prefix}.alerts"
         self.dead_letters = f"{prefix}.dead-letters"
+        self.replayed = f"{prefix}.dead-letters.replayed"
 
     def blocks(self, stage: str) -> str:
         """The input of a stage after the first."""
@@ -65,10 +66,24 @@ def create_topics(
     return partitions
 
 
+def partitions_of(settings: KafkaSettings, topic: str) -> int:
+    """Raises `InputError` if there is no such topic, and `CellgaugeError`."""
+    with kafka_errors(settings), closing(_connect(settings)) as admin:
+        if topic not in admin.list_topics():
+            raise InputError(f"Kafka at {settings.servers} has no topic {topic}; check --prefix")
+        return len(admin.describe_topics([topic])[0]["partitions"])
+
+
 def _connect(settings: KafkaSettings) -> KafkaAdminClient:
-    return KafkaAdminClient(
-        bootstrap_servers=settings.addresses, bootstrap_timeout_ms=CONNECT_TIMEOUT_MS
-    )
+    settings.security.check(settings.addresses)
+    options = settings.client_options()
+    try:
+        return KafkaAdminClient(**options, bootstrap_timeout_ms=CONNECT_TIMEOUT_MS)
+    except KafkaTimeoutError as error:
+        raise CellgaugeError(
+            f"Kafka at {settings.servers} does not answer over {options['security_protocol']}; "
+            "is it up, and does it want TLS, SASL or a client certificate?"
+        ) from error
 
 
 def _ensure(

@@ -13,6 +13,8 @@ from cellgauge.agents import metrics
 from cellgauge.agents.agent import POLL_S, Agent
 from cellgauge.agents.faust_internals import App
 from cellgauge.agents.grid import GridAgent
+from cellgauge.agents.log_filter import Repeats
+from cellgauge.agents.security import trust_influx
 from cellgauge.agents.settings import SINK, WorkerSettings
 from cellgauge.agents.sink import SinkAgent
 from cellgauge.agents.stages import BlockAgent, RawAgent
@@ -48,11 +50,15 @@ def run_worker(fleet: Fleet, settings: WorkerSettings) -> None:
     chain = Chain(fleet)  # checks the fleet's settings before any server is touched
     feeders = fleet.feeders if GridStage.name in selected else {}
     grids = {name: GridStage(feeder) for name, feeder in feeders.items()}
+    for handler in logging.getLogger().handlers:
+        handler.addFilter(Repeats())
     metrics.serve(settings.metrics_host, settings.metrics_port)
     topics = Topics(settings.kafka.prefix)
     plain = [*map(topics.blocks, UPSTREAM), topics.results, topics.alerts, topics.dead_letters]
     plain += [topics.grid_raw] if GridStage.name in selected else []
     partitions = create_topics(settings.kafka, plain, map(topics.changelog, stages))
+    if SINK in selected:  # after Kafka has its own authorities
+        trust_influx(settings.influx.url, settings.influx.ca_file)
     log.info("Loading the kernels; the first time, they are compiled")
     if set(selected).intersection(battery_stages):
         _warm_up(chain, fleet)
@@ -82,6 +88,7 @@ def _build_app(settings: WorkerSettings, partitions: int) -> App:
     return App(
         settings.kafka.prefix,
         broker=[f"kafka://{address}" for address in settings.kafka.addresses],
+        broker_credentials=settings.kafka.security.faust_credentials(),
         store="memory://",
         key_serializer="raw",
         value_serializer="raw",

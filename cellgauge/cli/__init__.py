@@ -7,6 +7,7 @@ from typing import Annotated, NoReturn
 import typer
 
 import cellgauge
+from cellgauge.cli.dead_letters import dead_letters
 from cellgauge.cli.demo import demo
 from cellgauge.cli.fit import fit
 from cellgauge.cli.grid import grid
@@ -20,6 +21,7 @@ from cellgauge.schemas.errors import CellgaugeError, InputError
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 for command in (demo, run, grid, fit, simulate, produce, worker):
     app.command()(command)
+app.add_typer(dead_letters, name="dead-letters")
 
 
 @app.callback(invoke_without_command=True)

@@ -5,15 +5,19 @@ from collections.abc import Iterable
 from datetime import UTC
 from itertools import chain
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from cellgauge.agents.settings import KafkaSettings
 from cellgauge.cli import options
-from cellgauge.cli.worker import Kafka, Partitions, Prefix, finite
+from cellgauge.cli.output import print_notes
+from cellgauge.cli.worker import Kafka, Partitions, Prefix, finite, kafka_settings
 from cellgauge.schemas.errors import InputError
 from cellgauge.schemas.samples import Samples
+
+if TYPE_CHECKING:
+    from cellgauge.pipeline.logs import LogOptions
 
 
 def _simulation(flag: str, metavar: str, help: str) -> Any:
@@ -47,6 +51,10 @@ def produce(
     columns: options.Columns = None,
     asset: options.Asset = None,
     start: options.Start = None,
+    timezone: options.Timezone = None,
+    date_order: options.DateOrder = None,
+    decimal: options.Decimal = None,
+    encoding: options.Encoding = None,
     simulated: Simulate = None,
     strings: Strings = 4,
     cells: Cells = 16,
@@ -60,12 +68,13 @@ def produce(
     """Send logs or a simulated fleet to Kafka, paced or flat out."""
     if bool(logs) == bool(simulated):
         raise InputError("give either logs to replay or --simulate PROFILE")
-    settings = KafkaSettings(kafka, prefix, partitions)
+    settings = kafka_settings(kafka, prefix, partitions)
+    spelling = {"date_order": date_order, "decimal": decimal, "encoding": encoding}
+    reading = options.make_log_options(columns, asset, start, timezone=timezone, **spelling)
     if feeder:
         if not logs:
             raise InputError("--feeder replays files; `cellgauge simulate` writes one")
-        return _produce_grid(logs, feeder, settings, speed)
-    reading = options.make_log_options(columns, asset, start)
+        return _produce_grid(logs, feeder, reading, settings, speed)
     sources: list[Iterable[Samples]]
     if simulated:
         from cellgauge.pipeline.simulate import build_fleet, simulate
@@ -82,7 +91,7 @@ def produce(
         from cellgauge.pipeline.logs import check_log, read_log
 
         for log in logs or ():
-            check_log(log, reading)  # before anything is sent
+            print_notes(log, check_log(log, reading))  # before anything is sent
         sources = [read_log(log, reading) for log in logs or ()]
 
     from cellgauge.agents.producer import replay
@@ -92,11 +101,13 @@ def produce(
     typer.echo(f"Sent {sent:,} samples to {Topics(prefix).raw}.")
 
 
-def _produce_grid(logs: list[Path], feeder: str, settings: KafkaSettings, speed: float) -> None:
+def _produce_grid(
+    logs: list[Path], feeder: str, reading: "LogOptions", settings: KafkaSettings, speed: float
+) -> None:
     from cellgauge.agents.producer import replay_grid
     from cellgauge.agents.topics import Topics
     from cellgauge.pipeline.logs.measurements import read_measurements
 
-    sources = [read_measurements(log, feeder) for log in logs]  # before anything is sent
+    sources = [read_measurements(log, feeder, options=reading) for log in logs]  # before sending
     sent = replay_grid(chain.from_iterable(sources), settings, speed)
     typer.echo(f"Sent {sent:,} measurements to {Topics(settings.prefix).grid_raw}.")

@@ -1,15 +1,16 @@
-"""`cellgauge worker`, and the Kafka options that it shares with `produce`."""
+"""`cellgauge worker`, and the Kafka options that it shares with other commands."""
 
 import logging
 import math
-import os
 from typing import Annotated, Any
 
 import typer
 
+from cellgauge.agents import security
 from cellgauge.agents.settings import InfluxApi, InfluxSettings, KafkaSettings, WorkerSettings
 from cellgauge.cli import options
 from cellgauge.cli.options import setting
+from cellgauge.schemas.errors import CellgaugeError
 
 TOKEN_VARIABLE = "CELLGAUGE_INFLUX_TOKEN"  # no flag: anyone on the machine can read those
 
@@ -20,11 +21,21 @@ def finite(value: float) -> float:
     return value
 
 
+def kafka_settings(
+    servers: str, prefix: str, partitions: int = KafkaSettings.partitions
+) -> KafkaSettings:
+    return KafkaSettings(servers, prefix, partitions, security.KafkaSecurity.from_environment())
+
+
 def _seconds(flag: str, help: str, low: float = 0, high: float | None = None) -> Any:
     return setting(flag, "SECONDS", help, "Worker", min=low, max=high, callback=finite)
 
 
-Kafka = Annotated[str, setting("--kafka", "HOST:PORT,...", "The brokers.", "Kafka")]
+_BROKERS = (
+    "The brokers. For TLS and SASL, set CELLGAUGE_KAFKA_ + TLS, CA_FILE, CERT_FILE, KEY_FILE, "
+    "SASL, USERNAME, and PASSWORD or PASSWORD_FILE."
+)
+Kafka = Annotated[str, setting("--kafka", "HOST:PORT,...", _BROKERS, "Kafka")]
 Prefix = Annotated[str, setting("--prefix", "NAME", "Starts each topic's name.", "Kafka")]
 Partitions = Annotated[
     int, setting("--partitions", "N", "If the raw topic is new.", "Kafka", min=1, max=10_000)
@@ -76,7 +87,8 @@ def worker(
     """Run the stages from Kafka into InfluxDB, until stopped.
 
     Each option can be a variable: --influx-url is CELLGAUGE_INFLUX_URL.
-    InfluxDB's token comes from CELLGAUGE_INFLUX_TOKEN.
+    InfluxDB's token comes from CELLGAUGE_INFLUX_TOKEN or CELLGAUGE_INFLUX_TOKEN_FILE,
+    and a private authority from CELLGAUGE_INFLUX_CA_FILE.
     """
     batteries = options.make_fleet(
         profile,
@@ -91,10 +103,11 @@ def worker(
         n=n,
         alpha=alpha,
     )
-    token = os.environ.get(TOKEN_VARIABLE, "").strip()
+    token = security.secret(TOKEN_VARIABLE).strip()
+    ca_file = security.variable(security.INFLUX_CA)
     settings = WorkerSettings(
-        KafkaSettings(kafka, prefix, partitions),
-        InfluxSettings(influx_url, influx_api, influx_bucket, influx_org, token),
+        kafka_settings(kafka, prefix, partitions),
+        InfluxSettings(influx_url, influx_api, influx_bucket, influx_org, token, ca_file),
         stages=tuple(stages.replace(",", " ").split()),
         cadence_s=cadence,
         flush_after_s=flush_after,
@@ -105,7 +118,17 @@ def worker(
     )
     from cellgauge.agents.worker import run_worker
 
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(name)s: %(message)s")
+    redactor = security.Redactor(settings.kafka.security.password, token, token.partition(":")[2])
+    handler = logging.StreamHandler()
+    handler.setFormatter(redactor)
+    logging.basicConfig(handlers=[handler])
     logging.getLogger(run_worker.__module__).setLevel(logging.INFO)
     logging.getLogger("kafka").setLevel(logging.CRITICAL)  # it raises what matters
-    run_worker(batteries, settings)
+    try:
+        run_worker(batteries, settings)
+    except CellgaugeError as error:
+        error.args = (redactor.redact(str(error)),)
+        raise
+    except Exception:
+        logging.getLogger(run_worker.__module__).exception("Stopped by an unexpected error")
+        raise typer.Exit(1) from None

@@ -11,11 +11,17 @@ import msgspec
 import numpy as np
 from numpy.lib.format import descr_to_dtype, dtype_to_descr
 
+from cellgauge.schemas.arrays import Array
 from cellgauge.schemas.errors import FormatError
 
 VERSION = 1
+LAST_VERSION = 31  # that will ever be given out, so a higher first byte is damage
 
 T = TypeVar("T")
+
+
+class LaterFormatError(FormatError):
+    """The bytes are a later release's, and must be left as they are."""
 
 
 def encode(value: msgspec.Struct) -> bytes:
@@ -24,13 +30,33 @@ def encode(value: msgspec.Struct) -> bytes:
 
 def decode(data: bytes, kind: type[T]) -> T:
     """Read what `encode` wrote. Raises `FormatError` on anything else."""
+    if data and VERSION < data[0] <= LAST_VERSION:
+        raise LaterFormatError(
+            f"a later release of cellgauge stored this {kind.__name__}, in format version "
+            f"{data[0]}; this one reads version {VERSION}, and has left it as it is"
+        )
     if not data or data[0] != VERSION:
         found = data[0] if data else "none"
-        raise FormatError(f"{kind.__name__} has format version {found}; {VERSION} can be read")
+        raise FormatError(f"damaged {kind.__name__}: its format version is {found}")
     try:
         return _decoder(kind).decode(memoryview(data)[1:])  # type: ignore[arg-type]
-    except (msgspec.DecodeError, ValueError, RecursionError) as error:
+    except (msgspec.DecodeError, ValueError, OverflowError, RecursionError) as error:
         raise FormatError(f"damaged {kind.__name__}: {error}") from error
+
+
+def conform(stored: Array, dtype: np.dtype[Any]) -> Array:
+    """A record array in today's layout, by field name.
+
+    A field that is gone is dropped. One that is new, or has another shape, starts at zero.
+    """
+    if stored.dtype == dtype:
+        return stored
+    records = np.zeros(stored.shape, dtype)
+    for name in set(dtype.names or ()).intersection(stored.dtype.names or ()):
+        if stored.dtype[name].shape == dtype[name].shape:
+            nested = dtype[name].names is not None
+            records[name] = conform(stored[name], dtype[name]) if nested else stored[name]
+    return records
 
 
 def _pack(value: Any) -> Any:
@@ -45,7 +71,7 @@ def _unpack(_: type, value: Any) -> Any:
     descr, shape, data = value
     try:
         dtype = descr_to_dtype(descr)
-    except SyntaxError as error:  # numpy parses a dtype with commas as Python
+    except (SyntaxError, LookupError) as error:  # numpy parses a dtype with commas as Python
         raise ValueError(f"unknown array type {descr!r}") from error
     return np.frombuffer(data, dtype).reshape(shape).copy()
 

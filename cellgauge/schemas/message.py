@@ -15,9 +15,23 @@ from cellgauge.schemas.arrays import Array
 from cellgauge.schemas.errors import InputError
 from cellgauge.schemas.samples import MATRICES, VECTORS, Samples
 
+MAX_BYTES = 4 << 20  # uncompressed; four times what Kafka allows by default
+MAX_DEPTH = 32  # of arrays and objects; a message needs 3
+TOO_LARGE, TOO_DEEP = "too_large", "too_deep"
+
+_NOT_STRUCTURE = bytes(set(range(256)).difference(b'[]{}"'))
+
 # With these bounds any one reading fits into Kafka's usual megabyte.
 Name = Annotated[str, Meta(min_length=1, max_length=1000)]
 Channels = Annotated[list[float | None], Meta(max_length=10_000)] | None
+
+
+class LimitError(InputError):
+    """A message is past a limit. `reason` is that of its dead letter."""
+
+    def __init__(self, reason: str, detail: str) -> None:
+        super().__init__(detail)
+        self.reason = reason
 
 
 class Reading(msgspec.Struct, omit_defaults=True, gc=False):
@@ -49,6 +63,15 @@ def decode(data: bytes) -> list[Reading]:
 
 def decode_as(decoder: msgspec.json.Decoder[Any], data: bytes) -> list[Any]:
     """The objects in a message that holds one, or an array of them. Raises `InputError`."""
+    if len(data) > MAX_BYTES:
+        raise LimitError(TOO_LARGE, f"it has {len(data):,} bytes; the limit is {MAX_BYTES:,}")
+    if _too_deep(data):
+        raise LimitError(TOO_DEEP, f"it is nested more than {MAX_DEPTH} deep")
+    return parse(decoder, data)
+
+
+def parse(decoder: msgspec.json.Decoder[Any], data: bytes) -> list[Any]:
+    """The same, without the limits on size and nesting."""
     try:
         message = _parse(decoder, data)
     except msgspec.ValidationError as error:
@@ -97,6 +120,17 @@ def _parse(decoder: msgspec.json.Decoder[Any], data: bytes) -> Any:
     except msgspec.DecodeError:
         # Many gateways write NaN, which only the slower parser takes.
         return decoder.decode(msgspec.json.encode(json.loads(data)))
+
+
+def _too_deep(data: bytes) -> bool:
+    if b"\\" in data:
+        data = data.replace(b"\\\\", b"").replace(b'\\"', b"")
+    marks = data.translate(None, _NOT_STRUCTURE)
+    if marks.count(b"[") + marks.count(b"{") <= MAX_DEPTH:
+        return False
+    brackets = np.frombuffer(b"".join(marks.split(b'"')[::2]), np.uint8)  # outside of strings
+    opens = (brackets == ord("[")) | (brackets == ord("{"))
+    return bool(np.cumsum(2 * opens - 1).max(initial=0) > MAX_DEPTH)
 
 
 def _widths(reading: Reading) -> tuple[int, int, int]:

@@ -17,6 +17,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from cellgauge.schemas.errors import CellgaugeError
 from deploy.stack.install import INFLUXD, KAFKA_JARS
 from deploy.stack.process import HOST, Process, free_ports
+from deploy.stack.secure import SecureListener
 
 KAFKA_SETTINGS = """\
 process.roles=broker,controller
@@ -63,6 +64,7 @@ class Servers:
     influx_url: str
     broker: Process
     influx: Process
+    secure: SecureListener | None = None
 
     def query(self, statement: str, database: str = "") -> list[dict[str, Any]]:
         """The rows that an InfluxQL statement gives, with times in Unix microseconds."""
@@ -113,16 +115,21 @@ class Worker(Process):
 
 
 @contextmanager
-def run_servers(folder: Path, kafka_port: int = 0, influx_port: int = 0) -> Iterator[Servers]:
+def run_servers(
+    folder: Path, kafka_port: int = 0, influx_port: int = 0, secure: bool = False
+) -> Iterator[Servers]:
     """Both servers, answering, with their data in an empty `folder`. Ports are preferences."""
-    kafka_port, influx_port, *control = free_ports(kafka_port, influx_port, 0, 0)
+    kafka_port, influx_port, *control = free_ports(kafka_port, influx_port, 0, 0, 0)
+    listener = SecureListener(folder, control[2]) if secure else None
     with (
         _start_influx(folder, influx_port, control[0]) as influx,
-        _start_kafka(folder, kafka_port, control[1]) as kafka,
+        _start_kafka(folder, kafka_port, control[1], listener) as kafka,
     ):
         influx.wait_until(lambda: "Listening on HTTP" in influx.log.read_text(), "start")
         kafka.wait_until(lambda: "Kafka Server started" in kafka.log.read_text(), "start")
-        yield Servers(folder, f"{HOST}:{kafka_port}", f"http://{HOST}:{influx_port}", kafka, influx)
+        yield Servers(
+            folder, f"{HOST}:{kafka_port}", f"http://{HOST}:{influx_port}", kafka, influx, listener
+        )
 
 
 def _start_influx(folder: Path, port: int, control_port: int) -> Process:
@@ -133,13 +140,18 @@ def _start_influx(folder: Path, port: int, control_port: int) -> Process:
     return Process([str(INFLUXD), "run", "-config", str(settings)], folder / "influxdb.log")
 
 
-def _start_kafka(folder: Path, port: int, control_port: int) -> Process:
+def _start_kafka(
+    folder: Path, port: int, control_port: int, secure: SecureListener | None
+) -> Process:
     settings = folder / "kafka.properties"
     settings.write_text(
         KAFKA_SETTINGS.format(host=HOST, port=port, control_port=control_port, folder=folder)
     )
     java = [*JAVA, "-cp", f"{KAFKA_JARS}/*"]
     arguments = ["format", "--cluster-id", uuid.uuid4().hex[:22], "--config", str(settings)]
+    if secure:
+        settings.write_text(secure.add_to(settings.read_text()))
+        arguments += secure.format_arguments
     try:
         subprocess.run(
             [*java, "kafka.tools.StorageTool", *arguments], capture_output=True, check=True

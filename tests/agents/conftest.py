@@ -17,7 +17,7 @@ def servers(tmp_path_factory):
     """Real Kafka and InfluxDB."""
     if not installed():
         unavailable("Kafka and InfluxDB are not installed; run `python -m deploy.stack install`")
-    with run_servers(tmp_path_factory.mktemp("servers")) as running:
+    with run_servers(tmp_path_factory.mktemp("servers"), secure=True) as running:
         yield running
 
 

@@ -57,7 +57,7 @@ def test_a_change_of_width_starts_a_new_batch():
     [
         (b"", "not JSON"),
         (b'{"asset": "\xff"}', "not JSON"),
-        (b'{"x": ' + b"[" * 100_000, "not JSON"),
+        (b'{"x": ' + b"[" * 100_000, "nested more than 32"),
         (b'{"asset": "a", "time": 0}', "current"),
         (b'{"asset": "", "time": 0, "current": 0}', "asset"),
         (b'{"asset": "\\ud800", "time": 0, "current": NaN}', "UTF-8"),
