@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from cellgauge.pipeline.logs.headers import folded, listed, split, without_unit
-from cellgauge.pipeline.logs.roles import OFFSETS, ROLES, UNITS
+from cellgauge.pipeline.logs.roles import CHARGE_CURRENT, OFFSETS, ROLES, UNITS
 from cellgauge.schemas.errors import InputError
 from cellgauge.schemas.samples import MATRICES
 
@@ -60,6 +60,8 @@ def find_layout(headers: Sequence[str], given: Mapping[str, str]) -> Layout:
     for role in ROLES:
         if role not in layout:
             layout[role] = _states(free) if role == "state" else _known(role, parts, free)
+    if not any(column.given for column in layout["discharge_current"]):
+        _pair_currents(layout, parts, free)
     layout = {role: columns for role, columns in layout.items() if columns}
     found = {STAND_INS.get(role, role) for role in layout}
     if missing := [role for role in NEEDED if role not in found]:
@@ -100,6 +102,19 @@ def _known(role: str, parts: dict[int, tuple[str, str]], headers: dict[int, str]
     return []
 
 
+def _pair_currents(
+    layout: Layout, parts: dict[int, tuple[str, str]], headers: dict[int, str]
+) -> None:
+    """Inverters log charge and discharge apart. Either alone is not the battery's current."""
+    charging: dict[int, int | None] = {
+        i: None for i, (label, _) in parts.items() if label in CHARGE_CURRENT.split()
+    }
+    if layout["discharge_current"] and charging and not layout["current"]:
+        layout["current"] = _columns("current", charging, headers)
+    else:
+        layout["discharge_current"] = []
+
+
 def _states(headers: dict[int, str]) -> list[Column]:
     """Every column that might tell charge from discharge; their values decide."""
     labels = ROLES["state"].labels.split()
@@ -134,6 +149,7 @@ def _given_columns(role: str, wanted: str, headers: dict[int, str]) -> list[Colu
         _matches(wanted, headers)
         or _matches(wanted, headers, re.IGNORECASE)
         or _matches(wanted, {i: without_unit(h) for i, h in headers.items()}, re.IGNORECASE)
+        or {i: None for i in headers if wanted == f"#{i + 1}"}
     )
     if not found:
         raise InputError(f"no column matches {wanted!r}; it has {listed(list(headers.values()))}")
@@ -160,7 +176,8 @@ def _columns(
 ) -> list[Column]:
     if len(set(found.values())) < len(found):
         names = listed([headers[index] for index in found])
-        raise InputError(f"several columns could be {role}: {names}; choose with --column {role}=")
+        places = " or ".join(_flag(role, f"#{index + 1}") for index in list(found)[:3])
+        raise InputError(f"several columns could be {role}: {names}; choose with {places}")
     first = 0 if 0 in found.values() else 1
     columns = []
     for index, number in found.items():

@@ -15,6 +15,7 @@ Recognise = Callable[[Sequence[str]], int]
 """How many of the needed columns a row names."""
 
 _UNIT = re.compile(r"(.+?)\s*(?:/\s*([^/()\[\]]+)|\(([^()]*)\)|\[([^\[\]]*)\])")
+_ZONE = re.compile(r"(UTC|(A[a-z]+|Europe|Pacific|Indian|Etc)/\w+)( \([-+\d:]+\))?")
 _VALUE = re.compile(r"[-+\d\s.,:/eE]*")
 
 
@@ -35,6 +36,8 @@ def find_heading(rows: Sequence[Sequence[str]], recognise: Recognise) -> Heading
             best = Heading(merit, number, [field.strip() for field in row])
         if known == NEEDED:
             break
+    if best.rows > 1 and rows[best.rows - 2] and _ZONE.fullmatch(best.headers[0]):
+        best.headers[0] = rows[best.rows - 2][0].strip()  # Victron names the time a row higher
     below = next((i for i in range(best.rows, len(rows)) if any(rows[i])), None)
     if below is None:
         return best

@@ -62,7 +62,7 @@ class _Log:
         time, date = (next(iter(layout.pop(role, [])), None) for role in ("time", "date"))
         self._clock = Clock(self._source, time, date, options, shared="asset" in layout)
         self._direction = None
-        if states := layout.pop("state", None):
+        if (states := layout.pop("state", None)) and "discharge_current" not in layout:
             self._direction = find_direction(self._source, layout["current"][0], states)
         if self._clock.runs_backwards():
             self._source = Reversed(self._source)
@@ -126,6 +126,12 @@ class _Log:
                 readings[role] = _readings(table, role, columns[0])
             if role == "cell_temperatures" and not is_plain(role, columns[0]):
                 readings[role] = without_unread(readings[role])
+        if (discharge := readings.pop("discharge_current", None)) is not None:
+            charge = readings["current"]
+            net = np.nan_to_num(np.abs(charge)) - np.nan_to_num(np.abs(discharge))
+            readings["current"] = np.where(
+                np.isnan(charge) & np.isnan(discharge), np.nan, self._sign * net
+            )
         if self._direction:
             signed = self._sign * self._direction.signs(table) * readings["current"]
             readings["current"] = np.where(readings["current"] == 0, 0.0, signed)

@@ -34,6 +34,8 @@ ELAPSED = (
     "testtime totaltime cumulativetime progtime programtime runtime elapsedtime elapsed test! "
     "totaltesttime timeelapsed"
 )
+CHARGE_CURRENT = "chargecurrent chargingcurrent batterychargecurrent batterychargingcurrent"
+DISCHARGE_CURRENT = CHARGE_CURRENT.replace("charg", "discharg")
 ROLES = {
     "asset": Role("asset", {}),
     "time": Role(
@@ -52,6 +54,7 @@ ROLES = {
         AMPERES,
         r"curr|amp(?!.?h)|^i(\b|_)|[(\[/] ?m?a\b",
     ),
+    "discharge_current": Role(DISCHARGE_CURRENT, AMPERES),
     "voltage": Role(
         "voltage packvoltage batteryvoltage battvoltage totalvoltage stringvoltage terminalvoltage "
         "volts cellvoltage ecell! potential! ewe! volt vol! u! v! vbat! vbatt! ubat! spannung",

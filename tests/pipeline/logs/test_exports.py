@@ -70,6 +70,10 @@ INSTRUMENTS = {
     "0,2000,3500,\n1.5,-1500,3250,\n",
     "codes in the header": "Timestamp,Current,Voltage,Charging (1) Discharging (2) Status\n"
     "1700000000000,2,3.5,1\n1700000090000,1.5,3.25,2\n",
+    "two currents": "Time,Battery Voltage,Charge Current,Discharge Current\n"
+    "0,3.5,2,0\n90,3.25,,1.5\n",
+    "victron": "timestamp,Battery Monitor [1],Battery Monitor [1]\nEurope/Oslo (+01:00),Voltage,"
+    "Current\n,V,A\n2024-01-02 10:00:00,3.5,2\n2024-01-02 10:01:30,3.25,-1.5\n",
     "spreadsheet days": "Date_Time|Current|Voltage\n45000.5|2|3.5\n45000.5010416667|-1.5|3.25\n",
 }
 
@@ -145,6 +149,10 @@ def test_each_meter_has_its_own_repeated_hour(tmp_path):
     [batch] = read_measurements(tmp_path / "m", "f", None, LogOptions(timezone="Europe/Berlin"))
     assert_array_equal(batch.time - utc(2024, 10, 27), [2400, 2400, 4200, 4200])
     assert_allclose(batch.value, 1.01)
+
+
+def test_a_column_can_be_named_by_its_place(read):
+    assert read("Time,Current,Voltage,Voltage\n0,1,230,48", columns={"voltage": "#4"}).voltage == 48
 
 
 def test_newest_first(read):
