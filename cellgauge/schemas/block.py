@@ -72,6 +72,8 @@ class Block(msgspec.Struct, eq=False):
     regime: Array | None = None  # a uint8 `Regime` per sample, from the regime stage on
     estimates: CellEstimates | None = None  # from the SOC stage on
     flush_part: tuple[int, int] = (1, 1)  # a provisional block is the k-th of its flush's n
+    # From the SOC stage on: the evidence for each kind of alert that it holds against the current.
+    current_faults: dict[str, str] = {}
 
     @property
     def asset(self) -> str:

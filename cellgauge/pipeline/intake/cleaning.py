@@ -12,7 +12,8 @@ from cellgauge.schemas.results import Rejected, SetAside
 from cellgauge.schemas.samples import MATRICES, Samples
 
 MAX_COLUMNS = 4096  # of each kind; a 1,500 V string of 2 V cells has 750
-LAST_TIME_S = 9e9  # the year 2255; InfluxDB's clock ends in 2262, and milliseconds lie beyond
+LAST_TIME_S = 9e9  # the year 2255; InfluxDB's clock ends in 2262
+FIRST_SCALED_S = 1e9  # the year 2001; a time from then on is known in ms, µs or ns by its size
 MAX_C_RATE = 200.0  # more than a short circuit draws, with room for a capacity guessed too low
 DEAD_CELL_V = 0.01  # an unread channel shows 0 V; anything above may be a real collapse
 MAX_OVERVOLTAGE = 1.5  # × the upper limit; a 4.2 V cell cannot show 6.5535 V
@@ -23,7 +24,7 @@ FIT_RANGE = (0.75, 1.1)  # × the voltage limits; a cell count fits if it puts a
 SENTINELS = (65535.0, 6553.5, 32767.0, 3276.7, -32768.0, -3276.8)
 TEMPERATURE_SENTINELS = (255.0, 327.67, 655.35)
 
-USABLE, NO_TIME, NO_CURRENT, NO_VOLTAGE, MISFIT = range(5)
+USABLE, NO_TIME, NO_CURRENT, NO_VOLTAGE, MISFIT, MILLIVOLTS, FROZEN = range(7)
 
 
 class Possible(NamedTuple):
@@ -59,8 +60,9 @@ class Cleaner:
         if cells.shape[1]:
             series = max(cells.shape[1], self._stated_series)
         elif not series:
-            misfits, series = self._first_fit(raw)
-        voltage, cells = _voltages(raw.voltage, cells, series or 1, self._possible.cell_voltage)
+            misfits, series = self.first_fit(raw)
+        highest = self._possible.cell_voltage
+        voltage, cells = _voltages(raw.voltage, cells, series or 1, highest, self._fit)
         temperature, cell_temperatures = _temperatures(raw.temperature, raw.cell_temperatures)
         time, current, resistance, bms_soc, branches = _others(
             raw.time,
@@ -72,6 +74,8 @@ class Cleaner:
             self._possible.current,
         )
         verdicts = _judge(time, current, voltage, raw.voltage, misfits)
+        if verdicts.any():
+            verdicts[(verdicts >= NO_VOLTAGE) & self._in_millivolts(raw)] = MILLIVOLTS
         columns = time, current, voltage, temperature, resistance, bms_soc
         return Samples(raw.asset, *columns, cells, cell_temperatures, branches), verdicts, series
 
@@ -82,12 +86,22 @@ class Cleaner:
             NO_CURRENT: (
                 "no_current",
                 f"the current is missing, or beyond ±{self._possible.current:g} A; if it is real, "
-                "check its unit and --capacity",
+                "check --capacity, or give its unit as in --column current=HEADER:mA",
             ),
             NO_VOLTAGE: (
                 "no_voltage",
                 f"no voltage is a reading; a {self._chemistry} cell can show "
                 f"{DEAD_CELL_V:g} to {self._possible.cell_voltage:.3g} V",
+            ),
+            MILLIVOLTS: (
+                "millivolts",
+                "the voltages fit only as millivolts; say so with --column voltage=HEADER:mV or "
+                "--column 'cell_voltages=PATTERN:mV', or send volts",
+            ),
+            FROZEN: (
+                "frozen",
+                "the current repeats exactly and the voltage does not follow it, as from a "
+                "sleeping BMS; if the rows are real, check the current's unit and --capacity",
             ),
         }
         found = [
@@ -102,11 +116,20 @@ class Cleaner:
             for count in np.unique(counts)
         ]
 
-    def _first_fit(self, raw: Samples) -> tuple[int, int]:
+    def first_fit(self, raw: Samples) -> tuple[int, int]:
         """The first row whose voltage fits a cell count, and that count; else the end and 0."""
         per_cell = raw.voltage[:, None] / self._candidates
         rows, counts = np.nonzero((per_cell >= self._fit[0]) & (per_cell <= self._fit[1]))
         return (int(rows[0]), self._candidates[counts[0]]) if len(rows) else (len(raw), 0)
+
+    def _in_millivolts(self, raw: Samples) -> Array:
+        """Whether most cells of each row, or else its string voltage, would fit as millivolts."""
+        cells = raw.cell_voltages
+        given = cells if cells.shape[1] else raw.voltage[:, None]
+        per_cell = given if cells.shape[1] else given / self._candidates
+        fits = (per_cell >= 1e3 * self._fit[0]) & (per_cell <= 1e3 * self._fit[1])
+        fits &= ~np.isin(given, np.array(SENTINELS, given.dtype))
+        return np.asarray(2 * fits.sum(axis=1) > cells.shape[1])
 
     def _misfit_detail(self, count: float) -> str:
         return (
@@ -157,25 +180,37 @@ def _celsius(value: float) -> float:
     return value if possible else np.nan
 
 
+@inlined
+def _seconds(time: float) -> float:
+    for per_second in (1e3, 1e6, 1e9):
+        if FIRST_SCALED_S * per_second <= time <= LAST_TIME_S * per_second:
+            time /= per_second
+    return np.rint(time * 1e6) / 1e6 if 0 <= time <= LAST_TIME_S else np.nan
+
+
 @kernel
-def _voltages(string: Array, cells: Array, series: int, highest: float) -> tuple[Array, Array]:
+def _voltages(
+    string: Array, cells: Array, series: int, highest: float, fit: tuple[float, float]
+) -> tuple[Array, Array]:
     rows, width = cells.shape
     clean_string = np.empty(rows)
     clean_cells = np.full((rows, max(width, 1)), np.nan, np.float32)
     for row in range(rows):
         voltage = _reading(string[row], DEAD_CELL_V * series, highest * series)
-        total, read = 0.0, 0
+        total, read, in_millivolts = 0.0, 0, 0
         for cell in range(width):
             if DEAD_CELL_V <= cells[row, cell] <= highest:
                 clean_cells[row, cell] = cells[row, cell]
                 total += cells[row, cell]
                 read += 1
+            elif not np.isnan(_reading(cells[row, cell], 1e3 * fit[0], 1e3 * fit[1])):
+                in_millivolts += 1
         if width == 0:
             clean_cells[row, 0] = voltage / series
         # 655.35 V is a full register or a real voltage: where there are cells, they tell.
         if read and (np.isnan(voltage) or abs(voltage - 655.35) < 1e-3):
             voltage = total / read * series
-        clean_string[row] = voltage
+        clean_string[row] = np.nan if 2 * in_millivolts > width else voltage
     return clean_string, clean_cells
 
 
@@ -204,7 +239,7 @@ def _others(
     time, current, branches = time.copy(), current.copy(), branches.copy()
     resistance, bms_soc = resistance.copy(), bms_soc.copy()
     for row in range(len(time)):
-        time[row] = np.rint(time[row] * 1e6) / 1e6 if 0 <= time[row] <= LAST_TIME_S else np.nan
+        time[row] = _seconds(time[row])
         current[row] = sign * _reading(current[row], -max_current, max_current)
         resistance[row] = _reading(resistance[row], 1e-9, 1e6)
         bms_soc[row] = _reading(bms_soc[row], 0.0, 1.0)

@@ -10,7 +10,10 @@ import msgspec
 import numpy as np
 
 from cellgauge.pipeline.compiled import kernel
+from cellgauge.pipeline.intake import setback
+from cellgauge.pipeline.intake.setback import Event, moved, note_newest, note_old
 from cellgauge.schemas.arrays import Array
+from cellgauge.schemas.samples import Samples
 
 LEAP_STEPS = 10.0  # an advance of this many times the one before is a leap,
 LEAP_MIN_S, LEAP_MAX_S = 60.0, 3600.0  # within these bounds
@@ -20,21 +23,26 @@ FAR_WITNESSES = 16  # rows that must follow a far leap: believing a wrong one en
 NEWEST, REORDERED, WAITING, DUPLICATE, LATE, AHEAD = range(6)
 
 
-class Clock(msgspec.Struct):
+class Clock(msgspec.Struct, eq=False):
     newest: float = -math.inf  # the latest time believed
     advance: float = 0.0  # s by which `newest` last moved
     horizon: float = -math.inf  # rows before this time are late, and those held are in order
+    back: Array = msgspec.field(default_factory=setback.start)
+    waiting: Array = msgspec.field(default_factory=lambda: np.empty(0))  # times, as moved
 
-    def admit(self, time: Array, held: Array, lateness_s: float, *, settle: bool = False) -> Array:
-        """A verdict on each row. Those that are `NEWEST` have rising times.
+    def admit(
+        self, rows: Samples, held: Array, lateness_s: float, *, settle: bool = False
+    ) -> tuple[Array, Array, list[Event]]:
+        """Each row's verdict and time, and any setbacks. `NEWEST` rows have rising times.
 
         `held` are the sorted times accepted earlier, back to the horizon at least. Rows left
         `WAITING` must lead the next call; `settle` decides them now.
         """
-        verdicts, self.newest, self.advance, self.horizon = _admit(
-            time, held, self.newest, self.advance, self.horizon, lateness_s, settle
+        given, now = (rows.time, rows.current, rows.voltage), (self.newest, self.advance)
+        verdicts, time, events, self.waiting, (self.newest, self.advance, self.horizon) = _admit(
+            given, self.waiting, held, (*now, self.horizon), self.back, lateness_s, settle
         )
-        return verdicts
+        return verdicts, time, events
 
     def seal(self) -> None:
         """Take nothing more up to the newest time."""
@@ -44,44 +52,55 @@ class Clock(msgspec.Struct):
 
 @kernel
 def _admit(
-    time: Array,
+    given: tuple[Array, Array, Array],
+    waiting: Array,
     held: Array,
-    newest: float,
-    advance: float,
-    horizon: float,
+    clock: tuple[float, float, float],
+    record: Array,
     lateness_s: float,
     settle: bool,
-) -> tuple[Array, float, float, float]:
+) -> tuple[Array, Array, list[Event], Array, tuple[float, float, float]]:
+    own, current, voltage = given
+    newest, advance, horizon = clock
+    time, back, events = own.copy(), record[0], [(0, 0.0, 0.0)][:0]
+    marks = current + np.pi * voltage  # tell rows with the same time apart
     verdicts = np.full(len(time), WAITING, np.uint8)
     seen = set(held[np.searchsorted(held, horizon) :])
     queue = [0][:0]  # waiting rows, in order of arrival
     for row in range(len(time) + settle):
         ending = row == len(time)
         if not ending:
+            time[row] = (
+                waiting[row] if row < len(waiting) else moved(back, own[row], marks[row], newest)
+            )
             if time[row] <= newest:
                 queue.insert(0, row)  # says nothing about a leap, so it does not wait for one
             else:
                 _join(queue, row, time, verdicts, _leap_s(advance, lateness_s))
         while queue:
-            head = time[queue[0]]
+            first = queue[0]
+            head = time[first]
             far = head - newest > FAR_LEAP_S and newest > -np.inf
             witnesses = FAR_WITNESSES if far else int(head - newest > _leap_s(advance, lateness_s))
             if len(queue) <= witnesses and not ending:
                 break
             if far and len(queue) == 1:
                 verdict = AHEAD
-            elif head < horizon:
+            elif head < horizon or (head < newest and back.rows >= setback.SURE_ROWS):
                 verdict = LATE
             elif head in seen:
                 verdict = DUPLICATE
             else:
                 verdict = NEWEST if head > newest else REORDERED
                 seen.add(head)
-            if verdict == NEWEST:
+            if head <= newest:
+                note_old(back, head, marks[first], newest, lateness_s, events)
+            elif verdict == NEWEST:
+                note_newest(back, head, marks[first], head == own[first], newest, events)
                 advance = head - newest if newest > -np.inf else 0.0
                 newest, horizon = head, max(horizon, head - lateness_s)
             verdicts[queue.pop(0)] = verdict
-    return verdicts, newest, advance, horizon
+    return verdicts, time, events, time[verdicts == WAITING], (newest, advance, horizon)
 
 
 @kernel

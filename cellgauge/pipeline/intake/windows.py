@@ -31,6 +31,8 @@ class Pace(msgspec.Struct, eq=False):
     current: float = 0.0
     voltage: float = 0.0
     steps: Array = msgspec.field(default_factory=lambda: np.zeros(RECENT_STEPS))  # 0: none yet
+    # Rows of (time, seconds): before that time, these seconds passed that the clock did not show.
+    hidden: Array = msgspec.field(default_factory=lambda: np.empty((0, 2)))
 
 
 class Rules(NamedTuple):
@@ -50,7 +52,7 @@ class Cutter:
         rules = Rules(min(self._rows, _rows_that_fit(held)), self._gap_s, self._idle_current)
         before = pace.time, pace.current, pace.voltage
         ends, steps, gaps, pace.steps = _cut(
-            held.time, held.current, held.voltage, before, pace.steps, horizon, rules
+            held.time, held.current, held.voltage, before, pace.steps, pace.hidden, horizon, rules
         )
         blocks, start = [], 0
         for end in ends:
@@ -60,6 +62,8 @@ class Cutter:
             pace.time = float(held.time[start - 1])
             pace.current = float(held.current[start - 1])
             pace.voltage = float(held.voltage[start - 1])
+            if len(pace.hidden):
+                pace.hidden = pace.hidden[pace.hidden[:, 0] > pace.time]
         return blocks
 
 
@@ -78,6 +82,7 @@ def _cut(
     voltage: Array,
     before: tuple[float, float, float],
     recent: Array,
+    hidden: Array,
     horizon: float,
     rules: Rules,
 ) -> tuple[list[int], Array, Array, Array]:
@@ -94,6 +99,9 @@ def _cut(
                 and abs(voltage[row] - last_voltage) < IDLE_VOLTAGE * last_voltage
             )
             gaps[row] = _is_gap(steps[row], recent, idle, rules.gap_s)
+            for place in range(len(hidden)):
+                if hidden[place, 0] == time[row]:
+                    gaps[row], steps[row] = True, steps[row] + hidden[place, 1]
             if gaps[row] and row > start:
                 ends.append(row)
                 start, recent_at_end = row, recent.copy()

@@ -6,7 +6,7 @@ import math
 import msgspec
 import numpy as np
 
-from cellgauge.pipeline.intake import ordering, silence
+from cellgauge.pipeline.intake import frozen, ordering, setback, silence
 from cellgauge.pipeline.intake.cleaning import MAX_COLUMNS, USABLE, Cleaner, set_aside, widen
 from cellgauge.pipeline.intake.limits import Alarms, Watch
 from cellgauge.pipeline.intake.ordering import Clock
@@ -27,6 +27,7 @@ class DenoiseState(msgspec.Struct, eq=False):
     waiting: Samples | None = None  # as they arrived: rows whose time is not yet believed
     held: Samples | None = None  # clean and in order: the open window, then the reorder buffer
     clock: Clock = msgspec.field(default_factory=Clock)
+    repeats: Array = msgspec.field(default_factory=frozen.start)
     pace: Pace = msgspec.field(default_factory=Pace)
     history: History = msgspec.field(default_factory=History)
     alarms: Alarms = msgspec.field(default_factory=Alarms)
@@ -43,6 +44,7 @@ class DenoiseStage(Stage[DenoiseState, Samples]):
         super().__init__(battery)
         self._denoiser = Denoiser(self.settings.denoise)
         self._cleaner = Cleaner(battery)
+        self._freeze = frozen.Freeze(self.profile)
         self._cutter = Cutter(battery)
         self._watch = Watch(self.profile.limits)
         self._lateness_s = float(self.settings.lateness_s)
@@ -64,14 +66,32 @@ class DenoiseStage(Stage[DenoiseState, Samples]):
             detail = f"a row has {max(item.widths)} sensors of one kind; the limit is {MAX_COLUMNS}"
             return state, Output(rejected=[Rejected("too_many_cells", detail, item)])
 
+        while len(item) and self._count_is_open(state, item):
+            row, series = self._cleaner.first_fit(item)
+            if row == 0 and state.waiting is not None and series != state.series:
+                detail = "the first voltage fits another cell count than the next one"
+                output.rejected.append(Rejected("implausible_voltage", detail, state.waiting))
+                state.series, state.waiting, state.clock = 0, None, Clock()
+            self._take(state, item[: row or 1], output)
+            item = item[row or 1 :]
+        if len(item):
+            self._take(state, item, output)
+        return state, output
+
+    def _count_is_open(self, state: DenoiseState, item: Samples) -> bool:
+        """Without cell voltages, one row is not enough to settle the number of cells."""
+        return state.clock.newest == -math.inf and not (state.widths[0] or item.widths[0])
+
+    def _take(self, state: DenoiseState, item: Samples, output: Output) -> None:
         raw = widen(item, state.widths)
         clean, verdicts, series = self._cleaner.clean(raw, state.series)
+        self._freeze.mark(state.repeats, clean, verdicts)
         if verdicts.any():
             output.rejected += self._cleaner.rejections(item, verdicts)
             raw, clean = raw[verdicts == USABLE], clean[verdicts == USABLE]
         if not len(raw):
             state.series = state.series or (0 if raw.widths[0] else series)
-            return state, output
+            return
 
         if raw.widths != state.widths:
             self._close(state, output)
@@ -81,7 +101,6 @@ class DenoiseStage(Stage[DenoiseState, Samples]):
             clean = Samples.concat([self._clean_waiting(state, state.waiting), clean])
         self._admit(state, raw, clean, output)
         self._release(state, state.clock.horizon, output)
-        return state, output
 
     def flush(self, state: DenoiseState) -> Output:
         """What the rows still held come to if no more follow. Leaves `state` as it is.
@@ -123,7 +142,8 @@ class DenoiseStage(Stage[DenoiseState, Samples]):
         """Reject the rows with an unusable time, watch the limits, and hold the rest in order."""
         held = [state.held] if state.held else []
         times = held[0].time if held else np.empty(0)
-        verdicts = state.clock.admit(clean.time, times, self._lateness_s, settle=settle)
+        verdicts, time, events = state.clock.admit(clean, times, self._lateness_s, settle=settle)
+        clean = msgspec.structs.replace(clean, time=time)
         in_order = not verdicts.any()
         state.waiting = None
         newest = accepted = clean
@@ -134,10 +154,15 @@ class DenoiseStage(Stage[DenoiseState, Samples]):
             is_newest, is_accepted = verdicts == ordering.NEWEST, verdicts <= ordering.REORDERED
             newest, raw_newest = clean[is_newest], raw[is_newest]
             accepted, raw_accepted = clean[is_accepted], raw[is_accepted]
+        alerts = []
         if len(newest):
-            alerts = state.silence.hear(clean.asset, newest.time, self.settings.silent_s)
+            alerts += state.silence.hear(clean.asset, newest.time, self.settings.silent_s)
             alerts += self._watch.check(state.alarms, newest, raw_newest)
-            out.alerts += sorted(alerts, key=lambda alert: alert.time)
+        for event in events:
+            alerts.append(setback.alert(clean.asset, event))
+            if event[0] == setback.CAUGHT_UP:
+                state.pace.hidden = np.vstack([state.pace.hidden, event[1:]])
+        out.alerts += sorted(alerts, key=lambda alert: alert.time)
         if len(accepted):
             out.set_aside += set_aside(raw_accepted, accepted)
             state.held = Samples.concat([*held, accepted])

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import msgspec
 import numpy as np
 
+from cellgauge.pipeline.faults import current
 from cellgauge.pipeline.faults.budget import Budget
 from cellgauge.pipeline.faults.gauge import Gauge
 from cellgauge.pipeline.faults.ledger import Ledger, Verdict
@@ -21,11 +22,12 @@ from cellgauge.schemas.fleet import Battery
 from cellgauge.schemas.results import Output
 
 SENSOR_CHECKS = "sensor_stuck", "noise"
+CURRENT_CHECKS = "current_sign", *current.CHECKS.values()
 # While a check on the left has an alert, those on the right would only report its effects.
 EXPLAINS = {
     "sensor_stuck": ("offset",),
     "noise": ("offset",),
-    "current_sign": ("current_offset",),
+    **dict.fromkeys(CURRENT_CHECKS, ("current_offset",)),
 }
 
 
@@ -83,6 +85,7 @@ class FaultStage(BlockStage[FaultState]):
         if state.sweep is None or len(state.sweep) != cells:
             state.sweep = np.full(cells, np.nan, np.float32)
         reading = read(block, self._gauge, self.profile.capacity_ah, state.lags, state.sweep)
+        yield from current.verdicts(block.current_faults, state.ledger)
         yield from self._judge_current(state, reading)
 
         if cells > MIN_PEERS:
@@ -108,7 +111,7 @@ class FaultStage(BlockStage[FaultState]):
         state.polarity.add(reading, self._gauge)
         if state.polarity.due:
             yield from state.polarity.close()
-        if state.ledger.held("current_sign"):
+        if state.ledger.held(*CURRENT_CHECKS):
             state.budget = Budget()
             return
         state.budget.add(reading, self._gauge)

@@ -3,6 +3,7 @@
 import msgspec
 import numpy as np
 
+from cellgauge.pipeline.faults import current
 from cellgauge.pipeline.model import REFERENCE_C
 from cellgauge.pipeline.soc.estimator import Memory, Signals
 from cellgauge.pipeline.soc.imm.estimator import ImmUkf
@@ -20,6 +21,7 @@ class SocState(BlockState, kw_only=True, eq=False):
     filters: Memory = msgspec.field(default_factory=dict)
     method: str = "imm-ukf"
     memory: Memory = msgspec.field(default_factory=dict)  # of any other method
+    trust: Array = msgspec.field(default_factory=current.start)
 
 
 class SocStage(BlockStage[SocState]):
@@ -44,11 +46,16 @@ class SocStage(BlockStage[SocState]):
             ohms = np.where(np.isnan(measured), estimates.resistance, measured)
             estimate = self._method.estimate(state.memory, signals, ohms)
             estimates.soc, estimates.soc_std = estimate.cell_soc, estimate.cell_soc_std
+        doubted = current.check(state.trust, block, signals, self.profile.charge.full_voltage)
+        soc_std = estimate.soc_std
+        if doubted.any():
+            soc_std = np.maximum(soc_std, current.UNKNOWN_STD * doubted)
+            estimates.soc_std = np.maximum(estimates.soc_std, current.UNKNOWN_STD * doubted[-1])
         rows = SocRows(
             asset=block.asset,
             time=samples.time,
             soc=estimate.soc,
-            soc_std=estimate.soc_std,
+            soc_std=soc_std,
             regime=block.regime,
             current=samples.current,
             voltage=samples.voltage,
@@ -57,6 +64,7 @@ class SocStage(BlockStage[SocState]):
             bms_soc_gap=samples.bms_soc - estimate.soc,
         )
         onward = msgspec.structs.replace(block, denoised=None, estimates=estimates)
+        onward.current_faults = current.faults(state.trust)
         return Output(blocks=[onward], soc=[rows])
 
     def _prepare(self, state: SocState, block: Block) -> bool:

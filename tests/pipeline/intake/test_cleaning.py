@@ -29,8 +29,8 @@ def test_the_sign_is_turned_in_blocks_but_not_in_dead_letters():
 
 
 def test_rows_without_time_current_or_voltage_are_rejected():
-    raw = rows([0, 1, 2, START * 999, 4], current=[1, 6553.5, 1, 1, 1], voltage=[2, 2, 0, 2, 2])
-    assert reasons(denoise(raw)) == {"no_current": [1], "no_voltage": [2], "no_time": [START * 999]}
+    raw = rows([0, 1, 2, START * 99, 4], current=[1, 6553.5, 1, 1, 1], voltage=[2, 2, 0, 2, 2])
+    assert reasons(denoise(raw)) == {"no_current": [1], "no_voltage": [2], "no_time": [START * 99]}
 
 
 def test_times_within_a_microsecond_are_the_same():

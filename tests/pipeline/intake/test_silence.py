@@ -11,7 +11,8 @@ def silences(output):
 
 
 def spells(*starts, seconds=600):
-    return rows(np.concatenate([np.arange(start, start + seconds + 1, 60) for start in starts]))
+    time = np.concatenate([np.arange(start, start + seconds + 1, 60) for start in starts])
+    return rows(time, current=0.0)
 
 
 def test_a_silence_is_raised_at_the_limit_and_cleared_by_the_next_sample():
@@ -28,7 +29,7 @@ def test_an_asset_that_sleeps_every_night_is_reported_once_until_it_oversleeps()
 
 def test_one_outage_is_forgotten():
     week = np.arange(86400, 8 * 86400, 600)
-    output = denoise(rows([0, 600, *week, week[-1] + 2500, week[-1] + 2600]))
+    output = denoise(rows([0, 600, *week, week[-1] + 2500, week[-1] + 2600], current=0.0))
     assert [time for _, time, _ in silences(output)[::2]] == [2400, week[-1] + 1800]
 
 

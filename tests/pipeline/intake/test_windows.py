@@ -22,7 +22,7 @@ def test_a_window_closes_when_full_at_a_gap_and_at_each_period():
 def test_the_gap_is_learned_from_the_sampling(step):
     steps = step * np.random.default_rng(0).uniform(0.7, 1.0, 100)
     steps[70] = silence = max(20 * step, 15)
-    found = gaps(denoise(rows(steps.cumsum())))
+    found = gaps(denoise(rows(steps.cumsum(), current=np.linspace(-50, -51, 100))))
     assert found[-1] == pytest.approx(silence)
     assert len(found) <= (2 if step > 900 else 1)
 
