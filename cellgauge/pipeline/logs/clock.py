@@ -22,6 +22,7 @@ UNIX_FROM_S = 3e8  # 1979; no test runs for ten years
 UNIX_UNITS = {"ns": (1e17, 1e-9), "µs": (1e14, 1e-6), "ms": (1e11, 1e-3)}  # least value, seconds
 SERIAL_DAYS = 30_000, 80_000  # a spreadsheet's dates from 1982 to 2119
 SERIAL_EPOCH = 25_569  # and its 1970
+SERIAL_STEP = 0.05  # just over an hour in days, but unusually quick in seconds
 COMPARABLE_S = 10.0  # dates that span less cannot show a count's unit
 
 
@@ -38,6 +39,7 @@ class Clock:
     ) -> None:
         self._source, self._options = source, options
         self._origin, self._order = 0.0, "ymd"
+        self._date = date
         self.notes: list[str] = []
         self.columns = [column for column in (time, date) if column]
         self._head = next(self._tables(), pl.DataFrame({c.key: [] for c in self.columns}))
@@ -133,8 +135,15 @@ class Clock:
         if text.str.contains(":", literal=True).sum() > len(sample) / 2:
             return "clock"
         typical = _typical(sample) * column.scale
-        if "date" in column.label and SERIAL_DAYS[0] < typical < SERIAL_DAYS[1]:
-            return "date"
+        if SERIAL_DAYS[0] < typical < SERIAL_DAYS[1] and not split(column.header)[1]:
+            if column is self._date or "date" in column.label:
+                return "date"
+            step = _typical(pl.Series(np.diff(np.unique(values.numbers(sample)))))
+            if column.label == "time" and not column.given and step < SERIAL_STEP:
+                raise InputError(
+                    f"{column.header!r} could be seconds or a spreadsheet's days; "
+                    f"give --column time={column.header}:s or --column date={column.header}"
+                )
         return "none" if np.isnan(typical) else "unix" if typical > UNIX_FROM_S else "count"
 
     def _find_order(self, columns: list[Column]) -> str:

@@ -190,7 +190,8 @@ def _columns(
         if unit and unit not in units:
             raise InputError(
                 f"column {header!r}: {unit!r} is not a known unit of {role}; "
-                f"state one as in {_flag(role, f'{header}:{next(iter(units))}')}"
+                f"state one with {_flag(role, f'{header}:UNIT')}"
+                + ("" if unit.isascii() else ", or give the file's --encoding")
             )
         channel = None if number is None else number - first
         columns.append(Column(index, header, units.get(unit, 1), OFFSETS.get(unit, 0), channel))

@@ -21,7 +21,7 @@ class CsvSource:
     """Separated text. The separator is the one that gives the best header row."""
 
     def __init__(self, text: Text, recognise: Recognise) -> None:
-        self._text = text
+        self.text = text
         head, _ = next(text.pieces(MAX_LINE), ("", 0))
         lines = list(islice(io.StringIO(head), MAX_TITLE_ROWS))
         best, self._separator = find_heading([], recognise), ","
@@ -49,7 +49,7 @@ class CsvSource:
     def _pieces(self) -> Iterator[tuple[str, float]]:
         """The data, in whole lines that do not end inside a quoted field."""
         skip, held = self._skip, ""
-        for piece, done in self._text.pieces(BATCH_BYTES):
+        for piece, done in self.text.pieces(BATCH_BYTES):
             piece, skip, held = held + piece[skip:], max(0, skip - len(piece)), ""
             if '"' in piece and piece.count('"') % 2:
                 cut = piece.rfind("\n", 0, piece.rfind('"')) + 1

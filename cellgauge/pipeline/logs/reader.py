@@ -12,6 +12,7 @@ from cellgauge.pipeline.logs import values
 from cellgauge.pipeline.logs.clock import Clock
 from cellgauge.pipeline.logs.columns import Column, count_needed, find_layout, is_plain
 from cellgauge.pipeline.logs.decimals import Decimals
+from cellgauge.pipeline.logs.delimited import CsvSource
 from cellgauge.pipeline.logs.direction import find_direction
 from cellgauge.pipeline.logs.formats import naming, open_source
 from cellgauge.pipeline.logs.options import LogOptions
@@ -53,6 +54,7 @@ class _Log:
         if not source.headers:
             raise InputError("it has no headers and no rows")
         check_width(len(source.headers))
+        self._guessed = isinstance(source, CsvSource) and source.text.guessed
         self._layout = layout = find_layout(source.headers, options.columns)
         self._asset = options.asset or Path(path.name.removesuffix(".gz")).stem
         self._sign = -1 if options.current_sign == "discharge-positive" else 1
@@ -73,6 +75,8 @@ class _Log:
         if notes or not all(is_plain(role, columns[0]) for role, columns in roles.items()):
             taken = (f"{role} from {_described(columns)}" for role, columns in roles.items())
             notes.insert(0, f"Read {', '.join(taken)}.")
+        if self._guessed:
+            notes.append("It is not UTF-8, and is read as Windows-1252; see --encoding.")
         if self._direction:
             notes.append(f"The current has no sign; {self._direction.column.header!r} gives it.")
         first = next(self._batches(), None) if "temperature" in roles else None
@@ -109,7 +113,7 @@ class _Log:
         if "asset" not in self._layout:
             yield self._samples(table, clock.seconds(table))
             return
-        names = table[self._layout["asset"][0].key].cast(pl.String).str.strip_chars(" \xa0")
+        names = table[self._layout["asset"][0].key].cast(pl.String).str.strip_chars(" \xa0\0")
         names = names.replace("", None).fill_null(self._asset)
         samples = self._samples(table, clock.seconds(table, names))
         owners = pl.DataFrame({"asset": names}).with_row_index("row")

@@ -43,6 +43,7 @@ class Text:
         self._encoding = marked or encoding or _unmarked(head)
         self._errors = "cellgauge-cp1252" if self._encoding == "utf-8" else "replace"
         self.head = head.decode(self._encoding, self._errors)
+        self.guessed = self._encoding == "utf-8" and not _is_utf8(head)
         controls = sum(c < " " and c not in "\t\r\n" for c in self.head)
         if controls > BINARY_SHARE * len(self.head):
             raise InputError("it is not Parquet, xlsx, CSV or JSON Lines; export it as one")
@@ -64,6 +65,10 @@ class Text:
     def _open(self) -> Iterator[tuple[io.BufferedIOBase, io.BufferedIOBase]]:
         with self._path.open("rb") as raw:
             yield raw, gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
+
+
+def _is_utf8(head: bytes) -> bool:
+    return "\ufffd" not in head.decode("utf-8", "replace")[:-1]  # the last may be cut in two
 
 
 def _unmarked(head: bytes) -> str:

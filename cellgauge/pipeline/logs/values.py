@@ -19,7 +19,8 @@ def numbers(column: pl.Series) -> Array:
         plain = column.str.strip_chars().cast(pl.Float64, strict=False)
         if plain.null_count() == column.null_count():
             return plain.to_numpy()
-        column = column.str.strip_chars().str.replace("−", "-", literal=True)
+        column = column.str.normalize("NFKC").str.strip_chars().str.replace("−", "-", literal=True)
+        column = column.str.replace(r"^\(([\d.]+)\)$|^([\d.]+)-$", "-${1}${2}")  # as in accounts
         column = column.str.replace_all(r"[\s'’](\d{3})", "${1}")  # thousands
     elif not column.dtype.is_numeric():
         return np.full(len(column), np.nan)

@@ -155,6 +155,11 @@ def test_a_column_can_be_named_by_its_place(read):
     assert read("Time,Current,Voltage,Voltage\n0,1,230,48", columns={"voltage": "#4"}).voltage == 48
 
 
+@pytest.mark.parametrize("number", ["(1.5)", "1.5-", "\u22121.5", "-\uff11.5", "-1500 mA"])
+def test_spellings_of_a_number(read, number):
+    assert read(f"{HEADER}0,{number},4").current == -1.5
+
+
 def test_newest_first(read):
     assert_array_equal(
         read(at_times(*range(1_700_000_009, 1_700_000_000, -1))).time % 10, range(1, 10)
@@ -180,6 +185,7 @@ REFUSALS = {
     "'01/02/2024 10:00' is ambiguous.*--date-order dmy": at_times("01/02/2024 10:00"),
     "'3,301' is ambiguous.*--decimal": "Time;Current;Voltage\n0;1;3,301\n",
     "'Time' starts again": at_times(0, 10, 20, 30, 0, 10),
+    "seconds or a spreadsheet's days": at_times(45365.5, 45365.5001, 45365.5002),
     "never negative, and 'State'": "Time,Current,Voltage,State\n0,1,4,7\n1,1,4,8\n",
     "nests cycle": "Cycle ID,Cap\n,Step ID,Step Type\n,,Record ID,Time,Current,Voltage\n",
     "a line of more than": HEADER + "1" * (3 << 20),

@@ -1,0 +1,64 @@
+"""`cellgauge run` on a log and on one ten times as long: its CPU time and its peak memory."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import polars as pl
+
+from benchmarks.tables import against, print_table
+
+CELLS = 16
+ROWS = 200_000  # enough to fill every buffer, and for starting up not to hide the work
+START_ROWS = 600
+
+# A child's peak memory starts from its parent's, so a small process stands in between.
+LAUNCH = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(used.ru_utime + used.ru_stime, used.ru_maxrss)
+"""
+
+
+def main() -> None:
+    headings = ["Format", "CPU s, short", "long", "Ratio", "MB, short", "long", "Ratio"]
+    with tempfile.TemporaryDirectory() as folder:
+        title = f"{CELLS} cells, {ROWS:,} and {10 * ROWS:,} rows; CPU time is less start-up"
+        print_table(title, headings, _rows(Path(folder)))
+
+
+def _rows(folder: Path) -> Iterator[list[object]]:
+    _measure(folder, "csv", START_ROWS)  # compiles
+    start, _ = _measure(folder, "csv", START_ROWS)
+    for form in ("csv", "parquet"):
+        (short, small), (long, large) = (_measure(folder, form, n) for n in (ROWS, 10 * ROWS))
+        short, long = short - start, long - start
+        time = against(f"{form} time", long / short, most=12, digits=1)
+        memory = against(f"{form} memory", large / small, most=2)
+        yield [form, short, long, time, round(small), round(large), memory]
+
+
+def _measure(folder: Path, form: str, rows: int) -> tuple[float, float]:
+    """CPU seconds and peak megabytes."""
+    log = folder / f"log.{form}"
+    (_log(rows).sink_csv if form == "csv" else _log(rows).sink_parquet)(log)
+    program = [sys.executable, "-c", "from cellgauge.cli import main; main()"]
+    run = ["run", os.fspath(log), "--profile", "lead-carbon", "--out", os.fspath(folder / "out")]
+    printed = subprocess.check_output([sys.executable, "-c", LAUNCH, *program, *run])
+    seconds, peak = map(float, printed.split())
+    return seconds, peak / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def _log(rows: int) -> pl.LazyFrame:
+    second = pl.col("Test Time / s")
+    current = 50 * (second / 90).sin() + 20 * (second / 7).sin()
+    cells = {
+        f"Cell Voltage {n} / V": (2.05 + 6e-4 * current + 1e-3 * (second * n).sin()).round(4)
+        for n in range(1, CELLS + 1)
+    }
+    times = pl.LazyFrame({"Test Time / s": pl.int_range(rows, eager=True)})
+    return times.with_columns(current.round(2).alias("Current / A"), **cells)
