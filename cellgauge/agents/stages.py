@@ -10,27 +10,29 @@ from aiokafka.partitioner import DefaultPartitioner
 from faust.types import Message
 from msgspec.structs import replace
 
-from cellgauge.agents import metrics
+from cellgauge.agents import limits, metrics
 from cellgauge.agents.agent import Agent
 from cellgauge.agents.faust_internals import App
 from cellgauge.agents.points import thin
 from cellgauge.agents.settings import WorkerSettings
 from cellgauge.agents.silence import Deadlines
 from cellgauge.agents.state import Asset, AssetStates, Key, StageOf
+from cellgauge.pipeline import resume
 from cellgauge.pipeline.chain import UPSTREAM
 from cellgauge.pipeline.stages.denoise import DenoiseStage
 from cellgauge.schemas import codec
 from cellgauge.schemas import message as wire
-from cellgauge.schemas.block import Block
-from cellgauge.schemas.errors import InputError, UnknownAssetError
-from cellgauge.schemas.results import Alert, Output
+from cellgauge.schemas.errors import FormatError, InputError, UnknownAssetError
+from cellgauge.schemas.results import Alert, Output, Rejected
+from cellgauge.schemas.samples import Samples
 
 PREVIEWED_ALERTS = 1000
 """How many are remembered per asset, so as not to publish them again with the final block."""
 
 
 def _identity(alert: Alert) -> str:
-    return f"{alert.asset} {alert.time} {alert.cell} {alert.kind} {alert.severity} {alert.state}"
+    where = alert.cell if alert.branch is None else f"{alert.cell}/{alert.branch}"
+    return f"{alert.asset} {alert.time} {where} {alert.kind} {alert.severity} {alert.state}"
 
 
 class StageAgent(Agent):
@@ -51,6 +53,7 @@ class StageAgent(Agent):
         await self.assets.save(self.outbox)
 
     async def publish(self, asset: Asset, output: Output, provisional: bool) -> None:
+        output.alerts[:0], asset.record.notices = asset.record.notices, []
         for block in output.blocks if self._downstream else ():
             encoded = codec.encode(block)
             for topic in self._downstream:
@@ -83,7 +86,15 @@ class BlockAgent(StageAgent):
 
     async def process(self, messages: list[Message]) -> None:
         for message in messages:
-            block = codec.decode(message.value or b"", Block)
+            try:
+                block = limits.read_block(message.value or b"", self.name)
+            except codec.LaterFormatError:
+                raise
+            except FormatError as error:
+                excerpt = (message.value or b"")[: limits.EXCERPT_BYTES]
+                detail = f"{error} (partition {message.partition}, offset {message.offset})"
+                await self.outbox.dead_letter("damaged_block", detail, excerpt)
+                continue
             try:
                 asset = self.assets.edit((message.partition, block.asset))
             except UnknownAssetError as error:  # the fleet file has changed under it
@@ -125,7 +136,11 @@ class InputAgent(StageAgent):
 
     async def malformed(self, message: Message, error: InputError) -> None:
         origin = f"partition {message.partition}, offset {message.offset}"
-        await self.outbox.dead_letter("malformed", f"{error} ({origin})", message.value or b"")
+        reason = error.reason if isinstance(error, wire.LimitError) else "malformed"
+        payload = (message.value or b"")[
+            : limits.EXCERPT_BYTES if reason == wire.TOO_LARGE else None
+        ]
+        await self.outbox.dead_letter(reason, f"{error} ({origin})", payload)
 
     def heard(self, key: Key, asset: Asset, offset: int) -> None:
         """Note that the asset's messages have been applied up to this offset."""
@@ -188,16 +203,16 @@ class RawAgent(InputAgent):
             asset = self.assets.edit(key)
         except UnknownAssetError as error:
             payload = wire.encode([reading for _, reading in arrivals])
-            await self.outbox.dead_letter(
-                "unknown_asset", str(error), payload, key[1], len(arrivals)
-            )
+            full = isinstance(error, limits.TooManyAssetsError)
+            reason = "too_many_assets" if full else "unknown_asset"
+            await self.outbox.dead_letter(reason, str(error), payload, key[1], len(arrivals))
             return
         fresh = [reading for message, reading in arrivals if message.offset > asset.record.offset]
         if not fresh:
             return
         heard_until, latest = asset.state.silence.last, arrivals[-1][0]
         for samples in wire.to_samples(fresh):
-            asset.state, output = asset.stage.step(asset.state, samples)
+            output = _step(asset, samples)
             if asset.record.silent and asset.state.silence.last > heard_until:
                 _settle_silence(asset, asset.record.silent, output)
             await self.publish(asset, output, provisional=False)
@@ -228,6 +243,23 @@ class RawAgent(InputAgent):
                 alert = asset.state.silence.pending(asset.name)
                 asset.record.silent_at, asset.record.silent = None, alert
                 await self.publish(asset, Output(alerts=[alert]), provisional=True)
+
+
+def _step(asset: Asset, samples: Samples) -> Output:
+    """The first stage's step, within the stream's limits, and with word of a new cell count."""
+    before = asset.state.widths
+    widths = tuple(given or kept for given, kept in zip(samples.widths, before, strict=True))
+    if detail := limits.too_wide(widths, asset.stage.settings.denoise.n):
+        return Output(rejected=[Rejected("too_many_cells", detail, samples)])
+    newest = asset.state.clock.newest
+    asset.state, output = asset.stage.step(asset.state, samples)
+    if before[0] not in (0, cells := asset.state.widths[0]) and math.isfinite(newest):
+        text = (
+            f"Changed: cell count, from {before[0]} to {cells}. All that is known per cell starts "
+            "again; the lifetime counters are kept."
+        )
+        asset.say(text, resume.notice(asset.stage, asset.name, newest + resume.TICK_S, text))
+    return output
 
 
 def _settle_silence(asset: Asset, raised: Alert, output: Output) -> None:

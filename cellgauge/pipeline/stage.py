@@ -31,6 +31,9 @@ class Stage(ABC, Generic[State, Input]):
     A stage does no I/O and reads no clock. All that it remembers of an asset is in the state,
     which `schemas.codec` can store. Its results do not depend on how the input is batched.
     The constructor raises `InputError` on settings that it cannot use.
+
+    A stage may assume that its state was shaped by its own settings and release: stored state
+    comes back only through `pipeline.resume`, which says for each stage what outlasts a change.
     """
 
     name: ClassVar[str]
