@@ -70,6 +70,7 @@ class App(faust.App):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self._queues: dict[str, asyncio.Queue[Any]] = {}
+        self.stalled: set[str] = set()  # topics whose agent waits for a server
 
     def watch(self, topic: str, stream: StreamT[Any]) -> None:
         """Fetch from the topic only while this stream keeps up with it."""
@@ -77,8 +78,9 @@ class App(faust.App):
         self._queues[topic] = channel.queue
 
     def backed_up(self) -> set[str]:
-        """The topics whose agent's queue is half full."""
-        return {topic for topic, q in self._queues.items() if 2 * q.qsize() >= q.maxsize}
+        """The topics whose agent's queue is half full, or whose agent is stalled."""
+        filling = {topic for topic, q in self._queues.items() if 2 * q.qsize() >= q.maxsize}
+        return filling | self.stalled
 
     def reader(self) -> AIOKafkaConsumer:
         """A consumer outside the group, with the worker's brokers and credentials."""

@@ -39,7 +39,11 @@ class SinkAgent(Agent):
             results.extend(codec.decode(message.value or b"", Output))
         lines = to_lines(results)
         for start in range(0, len(lines), BATCH_LINES):
-            for reason, detail, refused in await self._write(lines[start : start + BATCH_LINES]):
+            try:
+                refusals = await self._write(lines[start : start + BATCH_LINES])
+            finally:
+                self.app.stalled.discard(self.source)
+            for reason, detail, refused in refusals:
                 log.warning("%s", detail)
                 payload = "\n".join(refused).encode()
                 await self.outbox.dead_letter(reason, detail, payload, count=len(refused))
@@ -50,6 +54,7 @@ class SinkAgent(Agent):
             try:
                 return await asyncio.to_thread(self._writer.write, lines)
             except UnavailableError as error:
+                self.app.stalled.add(self.source)
                 wait = error.retry_after_s or backoff
                 log.warning("%s; trying again in %g s", error, wait)
             backoff = min(2 * backoff, LONGEST_RETRY_S)

@@ -64,6 +64,9 @@ def test_nothing_is_fetched_for_an_agent_that_has_fallen_behind():
         for fetched in ({INPUT, CHANGELOG}, {CHANGELOG}):
             queue.put_nowait("message")
             assert set(await app.consumer._getmany({INPUT, CHANGELOG}, 0)) == fetched
+        queue.get_nowait()
+        app.stalled.add(INPUT.topic)
+        assert set(await app.consumer._getmany({INPUT, CHANGELOG}, 0)) == {CHANGELOG}
 
     on_app(scenario)
 
