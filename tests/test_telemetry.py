@@ -254,6 +254,7 @@ def test_a_plateau_seen_by_coarse_sensors_is_kept(data, log, decimals):
 
 WILD = [0, -1, 1e-300, 1e-3, 0.011, 6.3, 65535, 1e9, 1e300, -1e300, np.nan, np.inf, 19_999, -19_999]
 LEAPS = [0, 1e-6, -3, -4000, 929, 3699, 1e6, 1e8, -1e8]
+UNSET = "voltage", "marked_voltage", "since_mark"  # NaN or infinity there means "none yet"
 
 
 def wild(random):
@@ -284,4 +285,4 @@ def test_no_input_crashes_a_stage_or_spoils_a_filter(method, seed):
     assert np.isfinite([soc, column(output, "soc_std")]).all()
     for name, values in (states["soc"].filters | states["soc"].memory).items():
         for field in values.dtype.names or [...]:
-            assert np.isfinite(values[field]).all(), (name, field)
+            assert field in UNSET or np.isfinite(values[field]).all(), (name, field)

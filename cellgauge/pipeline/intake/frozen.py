@@ -18,6 +18,7 @@ from cellgauge.schemas.samples import Samples
 REST_C_RATE = 0.01  # less may be the sensor's offset at rest
 FLOAT_C_RATE = 0.05  # a full battery can take this much without moving
 COARSEST_V = 0.02  # a cell's resolution, until a finer step is seen
+CURVE_V = 0.002  # a real plateau can be this much flatter than the profile says
 LEAST_ROWS = 5
 SAME_S, SAME_SOC = 60.0, 0.01  # identical frames are believed for at least this long and this far
 STILL_S, STILL_SOC = 900.0, 0.05  # and so is a live voltage, which warming can hold level
@@ -86,7 +87,7 @@ def _mark(
         full = c_rate > 0 and level >= cell.full_voltage
         per_second = abs(c_rate) / 3600
         if last.same_rows >= LEAST_ROWS and last.same_s >= SAME_S:
-            hidden = max(SAME_SOC, _span(cell, 2 * last.resolution))
+            hidden = max(SAME_SOC, _span(cell, 2 * last.resolution + CURVE_V))
             if per_second * last.same_s > hidden and not (full and c_rate <= FLOAT_C_RATE):
                 verdicts[row] = FROZEN
         if last.still_rows >= LEAST_ROWS and last.still_s >= STILL_S and not full:
