@@ -51,7 +51,8 @@ class Stream:
             self.offset += 1
             stamp = NOW + (at if sent is None else sent)
             where = {"partition": 0, "offset": self.offset, "key": asset.encode()}
-            messages.append(SimpleNamespace(value=json.dumps(reading), timestamp=stamp, **where))
+            value = json.dumps(reading).encode()
+            messages.append(SimpleNamespace(value=value, timestamp=stamp, **where))
         if reachable:
             self.agent.safe_at = self.now
 
