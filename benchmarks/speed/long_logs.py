@@ -12,7 +12,7 @@ import polars as pl
 from benchmarks.tables import against, print_table
 
 CELLS = 16
-ROWS = 200_000  # enough to fill every buffer, and for starting up not to hide the work
+ROWS = 50_000  # the long log fills every buffer several times
 START_ROWS = 600
 
 # A child's peak memory starts from its parent's, so a small process stands in between.

@@ -17,7 +17,7 @@ class Decimals:
 
     def __init__(self, source: Source, numeric: list[int], mark: str | None) -> None:
         self.headers = source.headers
-        self._source, self._numeric, self._mark = source, numeric, mark
+        self._source, self._numeric, self._mark = source, set(numeric), mark
 
     def batches(self, wanted: Wanted) -> Iterator[Batch]:
         if self._mark == "comma":  # or 1.234 would be read with a decimal point
@@ -31,8 +31,9 @@ class Decimals:
             yield Batch(table, done)
 
     def _texts(self, table: pl.DataFrame) -> list[str]:
-        schema = table.schema
-        return [str(i) for i in self._numeric if schema.get(str(i)) == pl.String]
+        return [
+            name for name in table.select(pl.col(pl.String)).columns if int(name) in self._numeric
+        ]
 
     def _decide(self) -> str:
         example = ""

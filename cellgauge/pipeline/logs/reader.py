@@ -191,8 +191,12 @@ def _matrix(table: pl.DataFrame, role: str, columns: list[Column]) -> Array:
         return values.lists(first) * columns[0].scale + columns[0].offset
     channels = [column.channel or 0 for column in columns]
     matrix = np.full((max(channels) + 1, table.height), np.nan)
-    for channel, column in zip(channels, columns, strict=True):
-        matrix[channel] = _readings(table, role, column)
+    block = table[[column.key for column in columns]]
+    if set(block.dtypes) <= {pl.Float64, pl.Float32, pl.Int64}:  # in one call, not one a cell
+        scales, offsets = np.array([(column.scale, column.offset) for column in columns]).T
+        matrix[channels] = (block.to_numpy() * scales + offsets).T
+    else:
+        matrix[channels] = [_readings(table, role, column) for column in columns]
     return matrix.T
 
 
