@@ -91,7 +91,7 @@ def _mark(
             if per_second * last.same_s > hidden and not (full and c_rate <= FLOAT_C_RATE):
                 verdicts[row] = FROZEN
         if last.still_rows >= LEAST_ROWS and last.still_s >= STILL_S and not full:
-            hidden = max(STILL_SOC, _span(cell, 2 * (STILL_V + last.resolution)))
+            hidden = max(STILL_SOC, _span(cell, 4 * STILL_V + 2 * last.resolution))
             if per_second * last.still_s > hidden:
                 verdicts[row], last.asleep = FROZEN, True
 
