@@ -2,9 +2,17 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
+from typing import NamedTuple
 
 from kafka import KafkaAdminClient
-from kafka.errors import KafkaError, KafkaTimeoutError, TopicAlreadyExistsError, for_code
+from kafka.admin import ConfigResource
+from kafka.errors import (
+    KafkaError,
+    KafkaTimeoutError,
+    TopicAlreadyExistsError,
+    TopicAuthorizationFailedError,
+    for_code,
+)
 
 from cellgauge.agents.settings import KafkaSettings
 from cellgauge.schemas.errors import CellgaugeError, InputError
@@ -40,6 +48,11 @@ class Topics:
         return f"{self._prefix}-{stage}-changelog"
 
 
+class Found(NamedTuple):
+    partitions: int
+    cleanup: str | None  # its cleanup.policy, if the brokers let us read that
+
+
 @contextmanager
 def kafka_errors(settings: KafkaSettings) -> Iterator[None]:
     """Turn kafka-python's errors into one line that names the brokers."""
@@ -72,6 +85,22 @@ def partitions_of(settings: KafkaSettings, topic: str) -> int:
         if topic not in admin.list_topics():
             raise InputError(f"Kafka at {settings.servers} has no topic {topic}; check --prefix")
         return len(admin.describe_topics([topic])[0]["partitions"])
+
+
+def survey(settings: KafkaSettings, names: Iterable[str]) -> dict[str, Found]:
+    """Those of these topics that exist. Creates none. Raises `CellgaugeError`."""
+    with kafka_errors(settings), closing(_connect(settings)) as admin:
+        present = sorted(set(names).intersection(admin.list_topics()))
+        if not present:
+            return {}
+        counts = {t["name"]: len(t["partitions"]) for t in admin.describe_topics(present)}
+        resources = [ConfigResource("TOPIC", name) for name in present]
+        try:
+            configs = admin.describe_configs(resources, config_filter="all")["topic"]
+        except TopicAuthorizationFailedError:  # a worker does not need that right
+            configs = {}
+    policies = {name: keys.get("cleanup.policy", {}).get("value") for name, keys in configs.items()}
+    return {name: Found(counts[name], policies.get(name)) for name in present}
 
 
 def _connect(settings: KafkaSettings) -> KafkaAdminClient:

@@ -13,6 +13,7 @@ from cellgauge.agents import metrics
 from cellgauge.agents.agent import POLL_S, Agent
 from cellgauge.agents.faust_internals import App
 from cellgauge.agents.grid import GridAgent
+from cellgauge.agents.layout import BATTERY_STAGES, needed_topics, select_stages
 from cellgauge.agents.log_filter import Repeats
 from cellgauge.agents.security import trust_influx
 from cellgauge.agents.settings import SINK, WorkerSettings
@@ -22,7 +23,7 @@ from cellgauge.agents.state import StageOf
 from cellgauge.agents.topics import MAX_RECORD_BYTES, Topics, create_topics
 from cellgauge.pipeline.chain import STAGES, UPSTREAM, Chain, build_stages
 from cellgauge.pipeline.stages.grid import GridStage
-from cellgauge.schemas.errors import CellgaugeError, InputError
+from cellgauge.schemas.errors import CellgaugeError
 from cellgauge.schemas.fleet import Fleet
 from cellgauge.schemas.samples import Samples
 
@@ -37,15 +38,8 @@ def run_worker(fleet: Fleet, settings: WorkerSettings) -> None:
 
     On a failure it raises without a checkpoint, so that the next worker repeats the open work.
     """
-    battery_stages = [kind.name for kind in STAGES]
-    stages = [*battery_stages, GridStage.name]
-    known = [*stages, SINK]
-    if unknown := set(settings.stages).difference(known):
-        raise InputError(f"there is no stage {min(unknown)!r}; choose from {', '.join(known)}")
-    selected = settings.stages or (
-        *(battery_stages if fleet.batteries else ()),
-        *([GridStage.name] if fleet.feeders else ()),
-        SINK,
+    selected = select_stages(
+        settings.stages, batteries=bool(fleet.batteries), feeders=bool(fleet.feeders)
     )
     chain = Chain(fleet)  # checks the fleet's settings before any server is touched
     feeders = fleet.feeders if GridStage.name in selected else {}
@@ -54,13 +48,11 @@ def run_worker(fleet: Fleet, settings: WorkerSettings) -> None:
         handler.addFilter(Repeats())
     metrics.serve(settings.metrics_host, settings.metrics_port)
     topics = Topics(settings.kafka.prefix)
-    plain = [*map(topics.blocks, UPSTREAM), topics.results, topics.alerts, topics.dead_letters]
-    plain += [topics.grid_raw] if GridStage.name in selected else []
-    partitions = create_topics(settings.kafka, plain, map(topics.changelog, stages))
+    partitions = create_topics(settings.kafka, *needed_topics(topics, selected))
     if SINK in selected:  # after Kafka has its own authorities
         trust_influx(settings.influx.url, settings.influx.ca_file)
     log.info("Loading the kernels; the first time, they are compiled")
-    if set(selected).intersection(battery_stages):
+    if set(selected).intersection(BATTERY_STAGES):
         _warm_up(chain, fleet)
     for grid in grids.values():
         grid.warm_up()

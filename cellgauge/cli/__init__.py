@@ -7,6 +7,7 @@ from typing import Annotated, NoReturn
 import typer
 
 import cellgauge
+from cellgauge.cli.check import check
 from cellgauge.cli.dead_letters import dead_letters
 from cellgauge.cli.demo import demo
 from cellgauge.cli.fit import fit
@@ -19,7 +20,7 @@ from cellgauge.cli.worker import worker
 from cellgauge.schemas.errors import CellgaugeError, InputError
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
-for command in (demo, run, grid, fit, simulate, produce, worker):
+for command in (demo, run, grid, fit, simulate, produce, worker, check):
     app.command()(command)
 app.add_typer(dead_letters, name="dead-letters")
 

@@ -13,7 +13,7 @@ import typer
 
 from cellgauge.schemas.documents import convert, read_document
 from cellgauge.schemas.errors import InputError
-from cellgauge.schemas.fleet import AssetSettings, Fleet, FleetFile
+from cellgauge.schemas.fleet import AssetSettings, FeederSettings, Fleet, FleetFile
 from cellgauge.schemas.profile import CHEMISTRIES
 
 if TYPE_CHECKING:
@@ -104,7 +104,12 @@ Encoding = Annotated[
 ]
 
 
-def make_fleet(
+def make_fleet(profile: str | None, fleet: Path | None, **overrides: Any) -> Fleet:
+    """The fleet that the options of `make_rules` describe. Raises `InputError`."""
+    return Fleet(*make_rules(profile, fleet, **overrides))
+
+
+def make_rules(
     profile: str | None,
     fleet: Path | None,
     *,
@@ -117,8 +122,8 @@ def make_fleet(
     levels: int | None = None,
     n: int | None = None,
     alpha: float | None = None,
-) -> Fleet:
-    """The fleet that the options describe; they override each rule. Raises `InputError`."""
+) -> tuple[tuple[AssetSettings, ...], Path, tuple[FeederSettings, ...]]:
+    """The rules, each overridden by the options; their folder; the feeders. Raises `InputError`."""
     if profile is not None and fleet is not None:
         raise InputError("give --profile or --fleet, not both")
     if fleet is not None:
@@ -143,7 +148,7 @@ def make_fleet(
     for flag, (key, value) in settings.items():
         if value is not None:
             rules = tuple(_override(rule, key, value, flag) for rule in rules)
-    return Fleet(rules, folder, feeders)
+    return rules, folder, feeders
 
 
 def make_log_options(

@@ -1,0 +1,108 @@
+"""`cellgauge check`: whether a worker with these options would start, and if not, why."""
+
+import contextlib
+import inspect
+import logging
+from collections.abc import Iterator, Sequence
+from typing import Annotated, Any
+
+import typer
+from rich.text import Text
+
+from cellgauge.agents import security
+from cellgauge.agents.settings import SINK, InfluxSettings
+from cellgauge.cli import options
+from cellgauge.cli.output import console, printable
+from cellgauge.cli.worker import TOKEN_VARIABLE, kafka_settings, worker
+from cellgauge.pipeline.fleet_check import Verdict, check_feeders, check_rules
+from cellgauge.schemas.errors import CellgaugeError, InputError
+
+STYLES = {"ok": "green", "note": "yellow", "wrong": "bold red"}
+
+Offline = Annotated[
+    bool, typer.Option("--offline", help="Check the files alone, and contact no server.")
+]
+
+
+def check(*, offline: Offline = False, **given: Any) -> None:
+    """Check a fleet file and the connections to Kafka and InfluxDB, changing nothing.
+
+    It takes the worker's options and variables, and exits with 2 if anything is wrong.
+    """
+    logging.getLogger("kafka").setLevel(logging.CRITICAL)  # it raises what matters
+    redactor, out, wrong = _redactor(), console(), 0
+    for level, subject, text in _verdicts(given, offline):
+        line = printable(redactor.redact(f"{subject}: {text}"))
+        out.print(Text.assemble((f"{level:<7}", STYLES[level]), line), soft_wrap=True)
+        wrong += level == "wrong"
+    if wrong:
+        raise InputError(f"the check found {wrong} problem{'s' if wrong > 1 else ''}")
+    out.print("Nothing is wrong" + (" with the files; no server was asked." if offline else "."))
+
+
+def _verdicts(given: dict[str, Any], offline: bool) -> Iterator[Verdict]:
+    from cellgauge.agents.layout import select_stages
+
+    batteries, has_feeders = True, False
+    try:
+        wanted = inspect.signature(options.make_rules).parameters
+        rules, folder, feeders = options.make_rules(**{name: given[name] for name in wanted})
+    except InputError as error:
+        yield Verdict("wrong", "fleet", str(error))
+    else:
+        batteries, has_feeders = bool(rules), bool(feeders)
+        yield from check_rules(rules, folder)
+        yield from check_feeders(feeders, folder)
+
+    stages = select_stages((), batteries=batteries, feeders=has_feeders)
+    try:
+        named = given["stages"].replace(",", " ").split()
+        stages = select_stages(named, batteries=batteries, feeders=has_feeders)
+    except InputError as error:
+        yield Verdict("wrong", "stages", str(error))
+    if offline:
+        return
+    # Kafka comes first, since InfluxDB's authority is then trusted by the whole process.
+    for subject, verdicts in (("Kafka", _kafka), ("InfluxDB", _influx)):
+        try:
+            yield from verdicts(given, stages)
+        except CellgaugeError as error:
+            yield Verdict("wrong", subject, str(error))
+
+
+def _kafka(given: dict[str, Any], stages: Sequence[str]) -> Iterator[Verdict]:
+    from cellgauge.agents.server_check import check_kafka
+
+    return check_kafka(kafka_settings(given["kafka"], given["prefix"], given["partitions"]), stages)
+
+
+def _influx(given: dict[str, Any], stages: Sequence[str]) -> Iterator[Verdict]:
+    from cellgauge.agents.server_check import check_influx
+
+    if SINK not in stages:
+        yield Verdict("note", "InfluxDB", "not asked, since --stages leaves out the sink")
+        return
+    place = {name: given[f"influx_{name}"] for name in ("url", "api", "bucket", "org")}
+    token, ca_file = security.secret(TOKEN_VARIABLE).strip(), security.variable(security.INFLUX_CA)
+    yield from check_influx(InfluxSettings(**place, token=token, ca_file=ca_file))
+
+
+def _redactor() -> security.Redactor:
+    secrets = []
+    for name in (f"{security.KAFKA}PASSWORD", TOKEN_VARIABLE):
+        with contextlib.suppress(InputError):  # said with its server's verdict
+            secret = security.secret(name).strip()
+            secrets += [secret, secret.partition(":")[2]]
+    return security.Redactor(*secrets)
+
+
+def _take_the_worker_s_options() -> None:
+    """So that any worker's command line can be checked by changing one word."""
+    own = inspect.signature(check)
+    theirs = inspect.signature(worker).parameters.values()
+    parameters = [own.parameters["offline"], *(p.replace(kind=p.KEYWORD_ONLY) for p in theirs)]
+    check.__signature__ = own.replace(parameters=parameters)  # type: ignore[attr-defined]
+    check.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+
+
+_take_the_worker_s_options()
