@@ -35,7 +35,12 @@ class InfluxWriter:
     def __init__(self, settings: InfluxSettings) -> None:
         self._settings = settings
         v1 = settings.api == "v1"
-        self._client = InfluxDBClient(settings.url.rstrip("/"), settings.token, auth_basic=v1)
+        self._client = InfluxDBClient(
+            settings.url.rstrip("/"),
+            settings.token,
+            auth_basic=v1,
+            ssl_ca_cert=settings.ca_file or None,
+        )
         self._path = "/write" if v1 else "/api/v2/write"
         bucket = settings.bucket
         self._query = [("db", bucket)] if v1 else [("org", settings.org), ("bucket", bucket)]

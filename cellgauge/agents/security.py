@@ -141,12 +141,10 @@ class KafkaSecurity:
 
 
 def trust_influx(url: str, ca_file: str) -> None:
-    """Trust this authority from now on. Raises `InputError` if the server's is another."""
+    """Raises `InputError` if the server's certificate is not from this authority."""
     if not url.startswith("https:"):
         return
     context, parts = _trusting(ca_file, INFLUX_CA), urlsplit(url)
-    if ca_file:
-        os.environ["SSL_CERT_FILE"] = ca_file
     try:
         with socket.create_connection((parts.hostname, parts.port or 443), HANDSHAKE_S) as plain:
             context.wrap_socket(plain, server_hostname=parts.hostname).close()

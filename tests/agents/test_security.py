@@ -79,7 +79,6 @@ def test_influxdb_is_trusted_by_its_ca_file_only(tmp_path, monkeypatch):
             self.end_headers()
 
     written, (cert, key) = [], certificate(tmp_path, "influx")
-    monkeypatch.setenv("SSL_CERT_FILE", "")  # so that it is put back
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.load_cert_chain(cert, key)
     with HTTPServer(("127.0.0.1", 0), Handler) as server:

@@ -110,12 +110,13 @@ class HealthStage(BlockStage[HealthState]):
         found, resistance = latest.estimates, cells.resistance
         end = new * self.profile.health.end_of_life_ratio
         shown = np.where(found.plausible & math.isfinite(cells.swing.seen), 1.0, np.nan)
+        blind = ~found.plausible & np.isnan(latest.voltages)
         return CellRows(
             asset=asset,
             time=latest.period,
             cell=np.arange(1, len(found.soc) + 1),
-            soc=found.soc,
-            soc_std=found.soc_std,
+            soc=np.where(blind, np.nan, found.soc),
+            soc_std=np.where(blind, np.nan, found.soc_std),
             voltage=latest.voltages,
             resistance_ohm=resistance.present,
             soh_resistance=state_of_health(resistance.referred, new, end),

@@ -84,3 +84,11 @@ def test_the_gap_to_the_bms_is_published():
     soc = results(samples)["soc"]
     assert soc["bms_soc_gap"].null_count() == 50
     assert soc.select((pl.col("soc") + pl.col("bms_soc_gap")).last()).item() == pytest.approx(0.9)
+
+
+def test_a_cell_that_was_never_read_has_no_soc_even_on_a_plateau():
+    time = np.arange(60.0)
+    volts = np.tile([3.335, 3.335, 0.0], (60, 1))
+    tables = results(Samples.of("a", time, current=0 * time, cell_voltages=volts), profile="lfp")
+    assert tables["cells"]["soc"].is_null().to_list() == [False, False, True]
+    assert tables["soc"]["soc"][-1] == pytest.approx(tables["cells"]["soc"][0])

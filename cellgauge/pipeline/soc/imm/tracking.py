@@ -284,7 +284,7 @@ def _fuse(filters: Filters) -> tuple[float, float]:
     lowest, lowest_rank = 0, math.inf
     for c, cell in enumerate(filters.cells):
         # A cell is implausible if it has had no readings, or they say that it holds more.
-        blind = math.isnan(cell.voltage) and cell.soc_variance > 9 * best
+        blind = math.isnan(cell.voltage) and (not cell.acquired or cell.soc_variance > 9 * best)
         cell.plausible = not (blind or cell.contradiction > 0)
         rank = cell.soc if cell.plausible else cell.soc + 2
         if rank < lowest_rank:
