@@ -11,7 +11,7 @@ from deploy.stack.process import Process
 from deploy.stack.servers import Worker
 
 GROWTH_LIMIT_MB = 10
-"""Of a worker's memory in the second half of an outage, by when its buffers are full."""
+"""Of a worker's memory in the second half of an outage."""
 
 
 def kill(trial: Trial) -> None:
@@ -119,11 +119,12 @@ def slow_broker(trial: Trial) -> None:
 def influx_down(trial: Trial) -> None:
     """InfluxDB is killed, and stays away for a minute. The results must wait in Kafka."""
     worker, topics, outage_s = trial.worker, trial.topics, 3 if trial.short else 60
-    trial.send(until=0.1, seconds=2)
-    worker.wait_until(lambda: worker.metric("cellgauge_points_total"), "write")
+    trial.send(until=0.4, seconds=0)  # a new worker grows under any load, outage or not
+    trial.wait_until_sent()
+    worker.wait_until(lambda: not trial.lag(topics.raw), "read")
     with _down(trial.servers.influx, Process.kill, "Listening on HTTP"):
         memory, lag = [_memory_mb(worker)], []
-        for until in (0.55, 1):
+        for until in (0.7, 1):
             trial.send(until, seconds=outage_s / 2)
             trial.wait_until_sent()
             memory.append(_memory_mb(worker))
@@ -131,7 +132,7 @@ def influx_down(trial: Trial) -> None:
         worker.wait_until(lambda: not trial.lag(topics.raw), "read on without InfluxDB", 60)
     trial.note(f"results waiting at half time and at the end: {lag[0]:,} and {lag[1]:,} messages")
     trial.note("memory before and then: {:.0f}, {:.0f} and {:.0f} MB".format(*memory))
-    if not trial.short:  # too brief to fill the buffers
+    if not trial.short:  # too brief to tell
         trial.require(memory[2] - memory[1] < GROWTH_LIMIT_MB, "the worker's memory kept growing")
 
 

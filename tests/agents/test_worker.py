@@ -160,18 +160,22 @@ def test_a_send_that_kafka_refuses_stops_the_worker_and_commits_nothing(deployme
 
 
 def test_work_that_a_crash_repeats_publishes_no_alert_again(deployment):
-    batches = simulated(1, 1200, chunk_s=100, faults=["sensor_stuck,cell=3,start=100"])
+    batches = simulated(1, 1800, chunk_s=100, faults=["high_resistance,cell=3,size=2"])
     expected = lead_results(batches)
+    assert expected["alerts"].height
     worker = deployment.start(*LEAD, "--checkpoint-every=3600")
     worker.wait_until_ready()
     deployment.replay(batches)
     deployment.expect(expected)
     worker.wait_until(lambda: deployment.read(deployment.topics.alerts), "publish")
+    done = worker.metric("cellgauge_messages_total", stage="faults")
     worker.kill()
     successor = deployment.start(*LEAD)
-    successor.wait_until(lambda: committed(deployment, deployment.topics.blocks("faults")), "redo")
+    successor.wait_until(
+        lambda: committed(deployment, deployment.topics.blocks("faults")) >= done, "redo"
+    )
     assert successor.stop() == 0
-    assert len(deployment.read(deployment.topics.alerts)) == expected["alerts"].height > 0
+    assert len(deployment.read(deployment.topics.alerts)) == expected["alerts"].height
 
 
 def test_points_that_influxdb_refuses_become_dead_letters(deployment, mock_influx):
