@@ -93,8 +93,9 @@ class Fleet:
         self.feeders = {feeder.name: load_feeder(feeder, folder) for feeder in feeders}
 
     @classmethod
-    def load(cls, path: Path) -> Self:
+    def load(cls, path: str | Path) -> Self:
         """Read a fleet file and its profiles. Raises `InputError`."""
+        path = Path(path)
         file = read_document(path, FleetFile)
         return cls(file.assets, path.parent, file.feeders)
 
