@@ -5,16 +5,19 @@ PYTHON ?= $(shell for p in python3 python3.13 python3.12 python3.11 python; do \
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+REPORT_TEST := tests/pipeline/report/test_page.py::test_a_browser_draws_every_plot_offline
 
-.PHONY: help demo test accuracy lint stack chaos
+.PHONY: help demo test accuracy lint schemas stack chaos check-deploy
 
 help:
 	@echo "make demo      simulate a fleet, estimate its state and write a report"
 	@echo "make test      run the tests; ARGS='-k logs' goes to pytest"
 	@echo "make accuracy  measure accuracy; ARGS=regulation runs one part"
 	@echo "make lint      run ruff and mypy"
+	@echo "make schemas   write the JSON Schemas in schemas/"
 	@echo "make stack     start Kafka, InfluxDB and a worker on this machine, and feed them"
 	@echo "make chaos     crash workers and servers under load; ARGS=kill runs one scenario"
+	@echo "make check-deploy  check the chart, the image's steps, the dashboards, the rules and the report"
 
 demo: $(VENV)/.installed
 	$(BIN)/cellgauge demo --out out/demo $(ARGS)
@@ -30,11 +33,19 @@ lint: $(VENV)/.installed-test
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 
+schemas: $(VENV)/.installed
+	$(BIN)/python -m schemas.generate
+
 stack: $(VENV)/.installed
 	$(BIN)/python -m deploy.stack $(ARGS)
 
 chaos: $(VENV)/.installed
 	$(BIN)/python -m deploy.chaos $(ARGS)
+
+check-deploy: $(VENV)/.installed-deploy
+	$(BIN)/python -m deploy.stack install
+	$(BIN)/python -m deploy.tools
+	CI=true $(BIN)/python -m pytest tests/deploy $(REPORT_TEST) $(ARGS)
 
 $(BIN)/pip:
 	@$(or $(PYTHON),false) -c '$(NEW_ENOUGH)' || { echo "cellgauge needs Python 3.11 or later" >&2; exit 1; }
@@ -49,6 +60,11 @@ $(VENV)/.installed-test: pyproject.toml constraints.txt | $(BIN)/pip
 	@echo "Installing cellgauge and its test tools into $(VENV)"
 	@$(INSTALL) -e '.[test]'
 	@touch $(VENV)/.installed $@
+
+$(VENV)/.installed-deploy: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing cellgauge and its deployment checks into $(VENV)"
+	@$(INSTALL) -e '.[test,deploy]'
+	@touch $(VENV)/.installed $(VENV)/.installed-test $@
 
 $(VENV)/.installed-accuracy: pyproject.toml constraints.txt | $(BIN)/pip
 	@echo "Installing cellgauge and the reference simulators into $(VENV)"
