@@ -1,0 +1,111 @@
+"""The probes, against a real broker. A stand-in for the worker commits, or fails to."""
+
+from contextlib import closing
+from types import SimpleNamespace
+
+import pytest
+from faust.types import TP
+from kafka import KafkaConsumer, KafkaProducer, OffsetAndMetadata, TopicPartition
+from kafka.errors import KafkaTimeoutError
+
+from cellgauge.agents import probes
+from cellgauge.agents.settings import WorkerSettings
+
+LOOKS = 3  # the first to see where the work is, and two more to run out of patience
+
+
+@pytest.fixture
+def worker(deployment, monkeypatch):
+    """Has the first two partitions of the raw topic, and reads nothing."""
+    monkeypatch.setattr(probes, "LOOK_EVERY_S", 80.0)
+    monkeypatch.setattr(probes, "FETCH_MS", 1000)
+    raw = deployment.topics.raw
+    consumer = SimpleNamespace(assignment=lambda: {TP(raw, 0), TP(raw, 1)})
+    app = SimpleNamespace(
+        settled=True, stalled=set(), consumer=consumer, rebalancing_count=1, recovered=0
+    )
+    watched = probes.Probes(WorkerSettings(deployment.kafka))
+    brokers = deployment.kafka.client_options()
+
+    def send(partition, count=1):
+        with closing(KafkaProducer(**brokers)) as producer:
+            for _ in range(count):
+                producer.send(raw, b"{}", partition=partition).get()
+
+    def commit(partition, offset):
+        member.commit({TopicPartition(raw, partition): OffsetAndMetadata(offset, "", -1)})
+
+    def after(looks):
+        for _ in range(looks):
+            watched.look(app)
+        return watched.liveness()
+
+    with (
+        closing(KafkaConsumer(**brokers, group_id=deployment.name)) as member,
+        watched.watching(app, [SimpleNamespace(source=raw)]),
+    ):
+        commit(0, 0)  # which also waits for the group's coordinator
+        yield SimpleNamespace(app=app, raw=raw, send=send, commit=commit, after=after)
+
+
+def test_lag_without_progress_fails_until_it_moves(worker):
+    worker.send(2)  # another worker's
+    assert worker.after(LOOKS) == ""
+    worker.send(0, count=5)
+    worker.send(1)
+    for offset in range(1, LOOKS):
+        worker.commit(0, offset)
+        assert worker.after(1) == ""
+    worker.commit(0, LOOKS)
+    assert worker.after(1) == f"no progress for 160 s in {worker.raw}[1]"
+    worker.commit(1, 1)
+    assert worker.after(1) == ""
+
+
+def test_waiting_for_a_server_is_no_failure(worker, monkeypatch):
+    def down(*_):
+        raise KafkaTimeoutError
+
+    worker.send(0)
+    worker.app.stalled.add(worker.raw)  # as the sink does while InfluxDB is away
+    assert worker.after(LOOKS) == ""
+    worker.app.stalled.clear()
+    assert worker.after(LOOKS)
+    with monkeypatch.context() as outage:
+        outage.setattr(probes.Backlog, "committed", down)
+        assert worker.after(LOOKS) == ""
+        worker.app.settled = False
+        assert worker.after(LOOKS) == ""
+    worker.app.settled = True
+    assert worker.after(LOOKS - 1) == ""  # its patience starts again
+
+
+def test_the_marker_of_a_transaction_is_not_lag(worker, deployment):
+    options = deployment.kafka.client_options()
+    with closing(KafkaProducer(**options, transactional_id=deployment.name)) as producer:
+        producer.init_transactions()
+        producer.begin_transaction()
+        producer.send(worker.raw, b"{}", partition=0)
+        producer.commit_transaction()
+    worker.commit(0, 1)
+    assert worker.after(LOOKS) == ""
+    with closing(probes.Backlog(deployment.kafka)) as backlog:
+        assert backlog.committed([TopicPartition(worker.raw, 0)])
+
+
+def test_a_long_recovery_lives_but_a_stuck_rebalance_does_not(worker):
+    worker.app.settled = False
+    for _ in range(LOOKS):
+        worker.app.recovered += 1
+        assert worker.after(1) == ""
+    assert worker.after(LOOKS).endswith("in the rebalance")
+
+
+def test_readiness_waits_for_every_agent():
+    watched = probes.Probes(WorkerSettings())
+    assert watched.startup() and watched.readiness() and not watched.liveness()
+    agents = [SimpleNamespace(active=True), SimpleNamespace(active=False)]
+    with watched.watching(None, agents):
+        assert watched.readiness() and not watched.startup()
+        agents[1].active = True
+        assert not watched.readiness()
