@@ -46,6 +46,7 @@ class Agent(ABC):
         self._committed: dict[TP, int] = {}  # the next offset after a crash
         self._position: dict[TP, int] = {}  # the next offset to process
         self._checkpoint_due = 0.0
+        metrics.begin_stage(name)
 
     @abstractmethod
     async def process(self, messages: list[Message]) -> None:
@@ -60,6 +61,11 @@ class Agent(ABC):
     @property
     def active(self) -> bool:
         return self.app.settled and not self.stopping and self.failure is None
+
+    @property
+    def position(self) -> dict[TP, int]:
+        """The next offset to process, where any has been. Replaced whole, so any thread may ask."""
+        return self._position
 
     async def run(self, stream: StreamT[Any]) -> None:
         """The body of the Faust agent."""
@@ -103,7 +109,6 @@ class Agent(ABC):
         if messages:
             metrics.MESSAGES.labels(self.name).inc(len(messages))
             metrics.STAGE_SECONDS.labels(self.name).inc(time.monotonic() - started)
-            self._report_lag()
         if started >= self._checkpoint_due:
             await self._checkpoint()
 
@@ -137,9 +142,3 @@ class Agent(ABC):
             self._committed |= self._position
         self.safe_at = time.monotonic()
         metrics.CHECKPOINT.labels(self.name).set_to_current_time()
-
-    def _report_lag(self) -> None:
-        if self.app.settled:
-            ends = self.app.monitor.tp_end_offsets
-            lag = sum(max((ends.get(tp) or 0) - at, 0) for tp, at in self._position.items())
-            metrics.LAG.labels(self.name).set(lag)

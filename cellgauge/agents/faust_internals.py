@@ -82,6 +82,10 @@ class App(faust.App):
         filling = {topic for topic, q in self._queues.items() if 2 * q.qsize() >= q.maxsize}
         return filling | self.stalled
 
+    def assigned(self) -> set[TP]:
+        """This worker's partitions: none until it has joined the group."""
+        return self.consumer.assignment() if self.rebalancing_count else set()
+
     def reader(self) -> AIOKafkaConsumer:
         """A consumer outside the group, with the worker's brokers and credentials."""
         producer: Any = self.producer
@@ -107,6 +111,12 @@ class App(faust.App):
     def settled(self) -> bool:
         """Whether partitions are assigned, and their tables recovered."""
         return self.rebalancing_count > 0 and not self.rebalancing
+
+    @property
+    def recovered(self) -> int:
+        """A number that changes for as long as the tables' recovery gets on."""
+        recovery: Any = cast(Any, self.tables).recovery
+        return sum(filter(None, list(recovery.active_offsets.values())))
 
     @property
     def failure(self) -> BaseException | None:

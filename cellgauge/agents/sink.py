@@ -6,6 +6,7 @@ import time
 
 from faust.types import Message
 
+from cellgauge.agents import metrics
 from cellgauge.agents.agent import POLL_S, AbandonedError, Agent
 from cellgauge.agents.faust_internals import App
 from cellgauge.agents.influx import InfluxWriter, Refusal, UnavailableError
@@ -47,6 +48,9 @@ class SinkAgent(Agent):
                 log.warning("%s", detail)
                 payload = "\n".join(refused).encode()
                 await self.outbox.dead_letter(reason, detail, payload, count=len(refused))
+        newest = [rows.time[-1] for rows in results.soc if len(rows.time)]
+        for at in (*newest, *(instant.time for instant in results.instants)):
+            metrics.DELAY.observe(max(time.time() - at, 0))  # an asset's clock may be ahead
 
     async def _write(self, lines: list[str]) -> list[Refusal]:
         backoff = FIRST_RETRY_S

@@ -13,8 +13,10 @@ from cellgauge.agents import metrics
 from cellgauge.agents.agent import POLL_S, Agent
 from cellgauge.agents.faust_internals import App
 from cellgauge.agents.grid import GridAgent
+from cellgauge.agents.lag import LagMeter
 from cellgauge.agents.layout import BATTERY_STAGES, needed_topics, select_stages
 from cellgauge.agents.log_filter import Repeats
+from cellgauge.agents.probes import Probes
 from cellgauge.agents.security import trust_influx
 from cellgauge.agents.settings import SINK, WorkerSettings
 from cellgauge.agents.sink import SinkAgent
@@ -46,25 +48,26 @@ def run_worker(fleet: Fleet, settings: WorkerSettings) -> None:
     grids = {name: GridStage(feeder) for name, feeder in feeders.items()}
     for handler in logging.getLogger().handlers:
         handler.addFilter(Repeats())
-    metrics.serve(settings.metrics_host, settings.metrics_port)
+    probes = Probes(settings)
+    metrics.serve(settings.metrics_host, settings.metrics_port, probes.paths)
     topics = Topics(settings.kafka.prefix)
     partitions = create_topics(settings.kafka, *needed_topics(topics, selected))
     if SINK in selected:  # after Kafka has its own authorities
         trust_influx(settings.influx.url, settings.influx.ca_file)
     log.info("Loading the kernels; the first time, they are compiled")
     if set(selected).intersection(BATTERY_STAGES):
-        _warm_up(chain, fleet)
+        warm_up(chain, fleet)
     for grid in grids.values():
         grid.warm_up()
     log.info("Running %s on %d partitions", ", ".join(selected), partitions)
     try:
-        asyncio.run(_serve(fleet, grids, settings, selected, partitions))
+        asyncio.run(_serve(fleet, grids, settings, selected, partitions, probes))
     except KafkaError as error:
         raise CellgaugeError(f"Kafka at {settings.kafka.servers}: {error}") from error
     log.info("Stopped")
 
 
-def _warm_up(chain: Chain, fleet: Fleet) -> None:
+def warm_up(chain: Chain, fleet: Fleet) -> None:
     """Run every kernel once. Compiling inside the group would starve its heartbeats."""
     time = 1.7e9 + np.arange(1200.0)
     for rule, profile in fleet.batteries:
@@ -134,6 +137,7 @@ async def _serve(
     settings: WorkerSettings,
     selected: tuple[str, ...],
     partitions: int,
+    probes: Probes,
 ) -> None:
     app = _build_app(settings, partitions)
     agents = _build_agents(app, fleet, grids, settings, selected)
@@ -162,8 +166,12 @@ async def _serve(
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
 
     starting = asyncio.create_task(app.start())
-    while not stop.is_set() and failure() is None:
-        await asyncio.sleep(POLL_S)
+    lag = LagMeter(settings.kafka, agents, app.assigned)
+    lag.start()
+    with probes.watching(app, agents):
+        while not stop.is_set() and failure() is None:
+            await asyncio.sleep(POLL_S)
+    lag.stop.set()
     for agent in agents:
         agent.stopping = True
     error = failure()

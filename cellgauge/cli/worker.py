@@ -2,15 +2,16 @@
 
 import logging
 import math
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 
 from cellgauge.agents import security
+from cellgauge.agents.json_log import JsonRedactor
 from cellgauge.agents.settings import InfluxApi, InfluxSettings, KafkaSettings, WorkerSettings
 from cellgauge.cli import options
 from cellgauge.cli.options import setting
-from cellgauge.schemas.errors import CellgaugeError
+from cellgauge.schemas.errors import CellgaugeError, InputError
 
 TOKEN_VARIABLE = "CELLGAUGE_INFLUX_TOKEN"  # no flag: anyone on the machine can read those
 
@@ -55,6 +56,9 @@ MetricsHost = Annotated[str, setting("--metrics-host", "HOST", "For Prometheus."
 MetricsPort = Annotated[
     int, setting("--metrics-port", "PORT", "For Prometheus.", "Worker", min=0, max=65535)
 ]
+LogFormat = Annotated[
+    Literal["text", "json"], setting("--log-format", "text|json", "Of the log's lines.", "Worker")
+]
 
 
 def worker(
@@ -83,6 +87,7 @@ def worker(
     session_timeout: Session = WorkerSettings.session_timeout_s,
     metrics_host: MetricsHost = WorkerSettings.metrics_host,
     metrics_port: MetricsPort = WorkerSettings.metrics_port,
+    log_format: LogFormat = "text",
 ) -> None:
     """Run the stages from Kafka into InfluxDB, until stopped.
 
@@ -118,15 +123,20 @@ def worker(
     )
     from cellgauge.agents.worker import run_worker
 
-    redactor = security.Redactor(settings.kafka.security.password, token, token.partition(":")[2])
+    formatter = JsonRedactor if log_format == "json" else security.Redactor
+    redactor = formatter(settings.kafka.security.password, token, token.partition(":")[2])
     handler = logging.StreamHandler()
     handler.setFormatter(redactor)
     logging.basicConfig(handlers=[handler])
+    logging.captureWarnings(True)
     logging.getLogger(run_worker.__module__).setLevel(logging.INFO)
     logging.getLogger("kafka").setLevel(logging.CRITICAL)  # it raises what matters
     try:
         run_worker(batteries, settings)
     except CellgaugeError as error:
+        if log_format == "json":
+            logging.getLogger(run_worker.__module__).error("%s", error)
+            raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
         error.args = (redactor.redact(str(error)),)
         raise
     except Exception:

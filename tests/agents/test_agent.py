@@ -16,7 +16,6 @@ class Broker:
     """Stands in for the Faust app, and notes each step in `steps`."""
 
     settled = True
-    monitor = SimpleNamespace(tp_end_offsets={})
 
     def __init__(self, refuses=None, member=True):
         self.steps, self.producer, self.refuses, self.member = [], self, refuses, member
