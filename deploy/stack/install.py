@@ -13,6 +13,10 @@ POM = Path(__file__).with_name("pom.xml")
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "cellgauge" / "servers"
 KAFKA_JARS = CACHE / f"kafka-{hashlib.sha256(POM.read_bytes()).hexdigest()[:8]}"
 INFLUXD = CACHE / "influxd"
+PROMETHEUS = CACHE / "prometheus"
+PROMTOOL = CACHE / "promtool"
+DEBIAN = {"influxdb": [INFLUXD], "prometheus": [PROMETHEUS, PROMTOOL]}
+"""The programs to take from each package."""
 
 COPY_JARS = "org.apache.maven.plugins:maven-dependency-plugin:3.8.1:copy-dependencies"
 
@@ -31,11 +35,13 @@ def install() -> None:
             jars = scratch / "jars"
             _run(scratch, "mvn", "-B", "-q", "-f", str(POM), COPY_JARS, f"-DoutputDirectory={jars}")
             jars.rename(KAFKA_JARS)
-        if not INFLUXD.is_file():
-            print("Fetching InfluxDB with apt", flush=True)
-            _run(scratch, "apt-get", "download", "influxdb")
-            _run(scratch, "dpkg", "-x", str(next(scratch.glob("influxdb*.deb"))), "unpacked")
-            (scratch / "unpacked/usr/bin/influxd").rename(INFLUXD)
+        for package, programs in DEBIAN.items():
+            if not all(program.is_file() for program in programs):
+                print(f"Fetching {package} with apt", flush=True)
+                _run(scratch, "apt-get", "download", package)
+                _run(scratch, "dpkg", "-x", str(next(scratch.glob(f"{package}*.deb"))), package)
+                for program in programs:
+                    (scratch / package / "usr/bin" / program.name).rename(program)
 
 
 def _run(folder: Path, *command: str) -> None:

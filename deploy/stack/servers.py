@@ -69,7 +69,7 @@ class Servers:
     def query(self, statement: str, database: str = "") -> list[dict[str, Any]]:
         """The rows that an InfluxQL statement gives, with times in Unix microseconds."""
         form = urllib.parse.urlencode({"q": statement, "db": database, "epoch": "u"})
-        (result,) = json.loads(_fetch(f"{self.influx_url}/query", form.encode()))["results"]
+        (result,) = json.loads(fetch(f"{self.influx_url}/query", form.encode()))["results"]
         if "error" in result:
             raise CellgaugeError(f"{statement}: {result['error']}")
         return [
@@ -102,7 +102,7 @@ class Worker(Process):
     def metric(self, name: str, **labels: str) -> float:
         """The sum of a metric's series with these labels; 0 while the worker does not answer."""
         try:
-            families = text_string_to_metric_families(_fetch(self.metrics_url))
+            families = text_string_to_metric_families(fetch(self.metrics_url))
         except OSError:
             return 0.0
         samples = (sample for family in families for sample in family.samples)
@@ -163,6 +163,6 @@ def _start_kafka(
     return Process([*java, "kafka.Kafka", str(settings)], folder / "kafka.log")
 
 
-def _fetch(url: str, form: bytes | None = None) -> str:
+def fetch(url: str, form: bytes | None = None) -> str:
     with _DIRECT.open(url, form, timeout=30) as reply:
         return str(reply.read().decode())
