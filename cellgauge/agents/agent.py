@@ -9,10 +9,11 @@ from faust.types import TP, Message, StreamT
 
 from cellgauge.agents import metrics
 from cellgauge.agents.faust_internals import App, take
+from cellgauge.agents.limits import EXCERPT_BYTES
 from cellgauge.agents.outbox import Outbox
 from cellgauge.agents.settings import WorkerSettings
 from cellgauge.agents.topics import Topics
-from cellgauge.schemas.errors import CellgaugeError
+from cellgauge.schemas.errors import CellgaugeError, FormatError
 
 POLL_S = 0.05
 """The pause between takes, in which a batch gathers. Each stage adds at most this much delay."""
@@ -80,6 +81,12 @@ class Agent(ABC):
                 except Exception as error:
                     self.failure = error
             await asyncio.sleep(POLL_S)
+
+    async def damaged(self, message: Message, error: FormatError) -> None:
+        """Set aside a record of an internal topic that cannot be read."""
+        detail = f"{error} (partition {message.partition}, offset {message.offset})"
+        excerpt = (message.value or b"")[:EXCERPT_BYTES]
+        await self.outbox.dead_letter("damaged_block", detail, excerpt)
 
     async def release(self) -> None:
         """Finish the take and checkpoint, before the partitions go or the worker stops."""

@@ -14,6 +14,7 @@ from cellgauge.agents.points import to_lines
 from cellgauge.agents.settings import SINK, WorkerSettings
 from cellgauge.agents.topics import Topics
 from cellgauge.schemas import codec
+from cellgauge.schemas.errors import FormatError
 from cellgauge.schemas.results import Output
 
 BATCH_LINES = 5000  # the size that InfluxDB is tuned for
@@ -37,7 +38,12 @@ class SinkAgent(Agent):
             return
         results = Output()
         for message in messages:
-            results.extend(codec.decode(message.value or b"", Output))
+            try:
+                results.extend(codec.decode(message.value or b"", Output))
+            except codec.LaterFormatError:
+                raise
+            except FormatError as error:
+                await self.damaged(message, error)
         lines = to_lines(results)
         for start in range(0, len(lines), BATCH_LINES):
             try:

@@ -91,9 +91,7 @@ class BlockAgent(StageAgent):
             except codec.LaterFormatError:
                 raise
             except FormatError as error:
-                excerpt = (message.value or b"")[: limits.EXCERPT_BYTES]
-                detail = f"{error} (partition {message.partition}, offset {message.offset})"
-                await self.outbox.dead_letter("damaged_block", detail, excerpt)
+                await self.damaged(message, error)
                 continue
             try:
                 asset = self.assets.edit((message.partition, block.asset))

@@ -67,6 +67,7 @@ class RoundTrip(msgspec.Struct):
     stored: float = math.nan  # in full charges
     stored_std: float = 0.0
     full: float = math.inf
+    known: bool = False
 
     def add(
         self, flow: tuple[float, float], block: Block, cells: CellEstimates, curve: Curve
@@ -84,12 +85,15 @@ class RoundTrip(msgspec.Struct):
             self.kept = memory * self.kept + stored - self.stored
             self.gap_variance *= memory**2
         self.stored, self.stored_std = stored, stored_std
+        least = min(self.taken, self.given)
+        self.known = self.known or (least >= 0.8 * self.full and self._std <= WORST_EFFICIENCY_STD)
+
+    @property
+    def _std(self) -> float:
+        return math.sqrt(self.gap_variance + self.stored_std**2) / self.taken
 
     def efficiency(self) -> tuple[float, float]:
         """With its deviation; NaN until a cycle's worth has gone both ways and the SOC is known."""
-        if min(self.taken, self.given) < 0.8 * self.full:
+        if not self.known:
             return math.nan, math.nan
-        std = math.sqrt(self.gap_variance + self.stored_std**2) / self.taken
-        if std > WORST_EFFICIENCY_STD:
-            return math.nan, math.nan
-        return (self.given + self.kept * self.full) / self.taken, std
+        return (self.given + self.kept * self.full) / self.taken, self._std

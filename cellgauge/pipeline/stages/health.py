@@ -34,10 +34,13 @@ class Cells(msgspec.Struct, eq=False):
     resistance: Resistance
     self_discharge: SelfDischarge
     swing: Swing
+    read: Array  # whether the cell has ever had a reading
 
     @classmethod
     def empty(cls, count: int) -> Self:
-        return cls(Resistance.empty(count), SelfDischarge.empty(count), Swing())
+        return cls(
+            Resistance.empty(count), SelfDischarge.empty(count), Swing(), np.zeros(count, bool)
+        )
 
 
 class Latest(msgspec.Struct, eq=False):
@@ -56,6 +59,14 @@ class HealthState(BlockState, kw_only=True, eq=False):
     cells: Cells = msgspec.field(default_factory=lambda: Cells.empty(0))
     usage: Usage = msgspec.field(default_factory=Usage)
     round_trip: RoundTrip = msgspec.field(default_factory=RoundTrip)
+
+
+def _last_readings(readings: Array) -> Array:
+    """Each column's last value that is not NaN, if it has one."""
+    if not np.isnan(readings[-1]).any():
+        return readings[-1]
+    rows_back = np.isnan(readings[::-1]).argmin(axis=0)
+    return readings[-1 - rows_back, np.arange(readings.shape[1])]
 
 
 class HealthStage(BlockStage[HealthState]):
@@ -80,11 +91,15 @@ class HealthStage(BlockStage[HealthState]):
         now, celsius = float(samples.time[-1]), float(samples.temperature[-1])
         if math.isnan(celsius):
             celsius = before.celsius if before else REFERENCE_C
-        voltages = samples.cell_voltages[-1]
+        voltages = _last_readings(samples.cell_voltages)
+        # InfluxDB cannot unset a field, so what a preview of the period knew must stay known.
+        if before and before.period == block.period and len(before.voltages) == len(voltages):
+            voltages = np.where(np.isnan(voltages), before.voltages, voltages)
         state.latest = Latest(block.period, now, block.series, celsius, voltages, found)
 
         cells, plausible = state.cells, found.of_plausible_cells()
         soc = float(plausible.soc.mean())
+        cells.read |= ~np.isnan(voltages)
         cells.resistance.add(block, found, self.profile.circuit.activation)
         cells.self_discharge.add(block, self._curve)
         cells.swing.add(now, soc, self._curve.resolution(soc), block.after_gap)
@@ -109,14 +124,13 @@ class HealthStage(BlockStage[HealthState]):
     def _cell_rows(self, cells: Cells, latest: Latest, asset: str, new: float) -> CellRows:
         found, resistance = latest.estimates, cells.resistance
         end = new * self.profile.health.end_of_life_ratio
-        shown = np.where(found.plausible & math.isfinite(cells.swing.seen), 1.0, np.nan)
-        blind = ~found.plausible & np.isnan(latest.voltages)
+        shown = np.where(cells.read & math.isfinite(cells.swing.seen), 1.0, np.nan)
         return CellRows(
             asset=asset,
             time=latest.period,
             cell=np.arange(1, len(found.soc) + 1),
-            soc=np.where(blind, np.nan, found.soc),
-            soc_std=np.where(blind, np.nan, found.soc_std),
+            soc=np.where(cells.read, found.soc, np.nan),
+            soc_std=np.where(cells.read, found.soc_std, np.nan),
             voltage=latest.voltages,
             resistance_ohm=resistance.present,
             soh_resistance=state_of_health(resistance.referred, new, end),

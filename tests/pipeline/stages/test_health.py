@@ -26,6 +26,13 @@ def test_there_is_a_row_for_each_five_minutes_with_data():
     assert tables["cells"]["cell"].to_list() == [1, 2] * 4
 
 
+def test_a_cells_voltage_is_its_last_reading_in_the_period():
+    samples, _ = string(pulses(600), start=0, socs=(0.7, 0.6, 0.6))
+    samples.cell_voltages[20:, 0] = np.nan
+    voltages = results(samples)["cells"].filter(cell=1)["voltage"].to_list()
+    assert voltages[:2] == [samples.cell_voltages[19, 0], None]
+
+
 def test_resistance_is_found_for_each_cell_and_summed_for_the_string():
     ohms = OHMS * np.array([1.0, 1.5, 1.0])
     tables = results(string(pulses(1200), socs=(0.6,) * 3, ohms=ohms)[0])
