@@ -122,9 +122,12 @@ def test_a_name_full_of_syntax_selects_its_own_asset_only(run):
 
 def test_the_fleets_energy_is_that_of_the_strings_still_heard(run):
     deployment, prometheus, now = run
-    own = [View(BOARDS["string"], *run, asset=a).rows("Usable energy") for a in (ODD, PLAIN)]
-    (total,) = View(BOARDS["fleet"], *run).rows("Usable energy")
-    assert total["total"] == pytest.approx(sum(rows[0]["usable_wh"] for rows in own))
+    fleet = View(BOARDS["fleet"], *run)
+    own = [View(BOARDS["string"], *run, asset=asset) for asset in (ODD, PLAIN)]
+    total = sum(view.rows("Usable energy")[0]["usable_wh"] for view in own)
+    assert [row["total"] for row in fleet.rows("Usable energy")] == [pytest.approx(total)]
+    whole, *parts = ([row["usable"] or 0 for row in v.rows("Energy")] for v in (fleet, *own))
+    assert whole == pytest.approx(np.sum(parts, axis=0))
     assert not View(BOARDS["fleet"], deployment, prometheus, now + 1000).rows("Usable energy")
 
 
