@@ -90,6 +90,7 @@ def print_alerts(out: Console, summary: "Summary | GridSummary") -> None:
 def _print_worst_cells(out: Console, summary: "Summary") -> None:
     """Every asset's worst cell comes before any asset's second."""
     flagged = {alert.asset for alert in summary.open_alerts}
+    critical = {alert.asset for alert in summary.open_alerts if alert.severity == "critical"}
     cells = [
         (rank, asset.asset, cell)
         for asset in summary.assets
@@ -97,6 +98,7 @@ def _print_worst_cells(out: Console, summary: "Summary") -> None:
         if cell.stands_out
     ]
     cells.sort(key=lambda found: (found[0], found[1] not in flagged, -found[2].departure))
+    cells.sort(key=lambda found: (found[0], found[1] not in critical))
     if cells:
         out.print("\nWorst cells:", style="bold")
     for _, asset, cell in cells[:MOST_LINES]:
@@ -110,8 +112,9 @@ def _assets(summary: "Summary") -> Table:
     table.add_column("Asset", overflow="fold")
     for heading in ("Last SOC ± 2σ", "SOH (resistance)", "SOH (capacity)", "Usable"):
         table.add_column(heading, justify="right", no_wrap=True)
-    flagged = {alert.asset for alert in summary.open_alerts}
-    for asset in sorted(summary.assets, key=lambda a: a.asset not in flagged)[:MOST_LINES]:
+    flagged = dict.fromkeys(alert.asset for alert in summary.open_alerts)  # worst first
+    rank = {name: number for number, name in enumerate(flagged)}
+    for asset in sorted(summary.assets, key=lambda a: rank.get(a.asset, len(rank)))[:MOST_LINES]:
         table.add_row(
             Text(printable(asset.asset)),
             percent(asset.soc, asset.soc_std),

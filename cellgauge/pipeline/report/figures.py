@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from cellgauge.pipeline.summary import AssetSummary
+from cellgauge.pipeline.summary import AssetSummary, Summary
 
 BAND_STDS = 2  # about 95 %
 UNKNOWN = "not known"
@@ -54,6 +54,29 @@ def key_figures(asset: AssetSummary, notes: dict[str, Any]) -> list[Figure]:
         figure("Round-trip efficiency", "round_trip_efficiency", "%", topic="round_trip"),
         figure("Self-discharge a day", "self_discharge_per_day", "%", topic="self_discharge"),
         Figure("Deep discharges", f"{asset.deep_discharges or 0:,}", extremes),
+    ]
+
+
+def fleet_totals(summary: Summary) -> list[Figure]:
+    """Sums over the assets that have the figure and are not silent.
+
+    Their errors may be shared, as a profile's are, so deviations add.
+    """
+    assets = summary.assets
+    silent = {alert.asset for alert in summary.open_alerts if alert.kind == "silent"}
+
+    def total(label: str, name: str, unit: str) -> Figure:
+        known = [a for a in assets if getattr(a, name) is not None and a.asset not in silent]
+        if not known:
+            return Figure(label, UNKNOWN, "")
+        value, std = (sum(getattr(a, key) or 0 for a in known) for key in (name, f"{name}_std"))
+        note = f" (of {len(known):,} assets)" if len(known) < len(assets) else ""
+        return Figure(label, quantity(value, unit, std), note)
+
+    return [
+        total("Usable energy", "usable_wh", "Wh"),
+        total("Discharge power", "discharge_power_w", "W"),
+        total("Charge power", "charge_power_w", "W"),
     ]
 
 

@@ -1,6 +1,6 @@
 """Laying the report out: what needs attention, then the fleet, then each asset."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from datetime import datetime
 from importlib.resources import files
 from pathlib import Path
@@ -10,7 +10,7 @@ import jinja2
 import msgspec
 import polars as pl
 
-from cellgauge.pipeline.report.figures import BAND_STDS, Figure, key_figures, quantity
+from cellgauge.pipeline.report.figures import BAND_STDS, Figure, fleet_totals, key_figures, quantity
 from cellgauge.pipeline.report.series import Series, thinned
 from cellgauge.pipeline.summary import SEVERITIES, AssetSummary, OpenAlert, Summary
 from cellgauge.pipeline.tables import REGIME_NAMES
@@ -20,6 +20,7 @@ from cellgauge.schemas.fleet import Fleet
 MOST_ASSETS = 200
 MOST_OPEN_ALERTS = 200
 MOST_EVENTS = 30  # per asset
+FEW = 8  # a table with more rows gets a summary above it
 
 
 class Card(NamedTuple):
@@ -50,6 +51,9 @@ def write_report(
         summary=summary,
         cards=cards,
         open_alerts=summary.open_alerts[:MOST_OPEN_ALERTS],
+        kinds=Counter((alert.severity, alert.kind) for alert in summary.open_alerts),
+        totals=fleet_totals(summary),
+        few=FEW,
         cleared=_cleared(tables["alerts"]),
         anchors={card.summary.asset: number for number, card in enumerate(cards)},
         first_time=min(asset.first_time for asset in summary.assets),

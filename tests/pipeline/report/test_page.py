@@ -8,7 +8,9 @@ import polars as pl
 import pytest
 
 from cellgauge import Fleet, Samples, run
+from cellgauge.cli import main
 from cellgauge.pipeline.logs import read_log
+from cellgauge.pipeline.simulate.feeder_files import write_feeder
 from tests.support import unavailable
 
 MARKUP = '</script><b id="injected">&'
@@ -30,6 +32,16 @@ def page(tmp_path_factory):
     folder = tmp_path_factory.mktemp("report")
     run([long, faulty], Fleet.uniform("lead-carbon"), folder, truth=truth)
     return folder / "report.html"
+
+
+@pytest.fixture
+def feeder_page(tmp_path):
+    (tmp_path / "fleet.toml").write_text("version = 1\n")
+    write_feeder(tmp_path, 60)
+    files = [str(tmp_path / "grid.parquet"), f"--fleet={tmp_path / 'fleet.toml'}"]
+    with pytest.raises(SystemExit, match="0"):
+        main(["grid", *files, f"--out={tmp_path / 'out'}"])
+    return tmp_path / "out" / "report.html"
 
 
 def series(page, number):
@@ -58,28 +70,55 @@ def test_names_stay_text(page):
     assert "&lt;/script&gt;&lt;b id=" in html
 
 
-def test_a_browser_draws_every_plot_offline(page, tmp_path):
+def in_browser(page, script, folder):
+    """The page, without a network, after the script. Nothing may appear on the console."""
     browser = next(filter(None, map(shutil.which, ["chromium", "google-chrome"])), None)
     if not browser:
         unavailable("Chromium is not installed")
-    # Printing draws every plot at once, where scrolling would draw them one by one.
-    printed = tmp_path / "printed.html"
-    printed.write_bytes(
-        page.read_bytes() + b"<script>dispatchEvent(new Event('beforeprint'))</script>"
-    )
+    scripted = folder / "scripted.html"
+    scripted.write_bytes(page.read_bytes() + f"<script>{script}</script>".encode())
     flags = ["--headless", "--no-sandbox", "--disable-gpu", "--disable-background-networking"]
-    flags += ["--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={tmp_path / 'profile'}"]
+    flags += ["--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={folder / 'profile'}"]
     shown = subprocess.run(
-        [browser, *flags, "--enable-logging=stderr", "--dump-dom", printed.as_uri()],
+        [browser, *flags, "--enable-logging=stderr", "--dump-dom", scripted.as_uri()],
         capture_output=True,
         encoding="utf-8",
         timeout=120,
         check=True,
     )
-    plots = re.findall(r'<div class="plot ([^"]*)" data-kind', shown.stdout)
-    assert len(plots) >= 4
-    assert all("js-plotly-plot" in classes for classes in plots)
     assert "CONSOLE" not in shown.stderr
+    return shown.stdout
+
+
+@pytest.mark.parametrize(
+    ("report", "kinds"),
+    [
+        ("page", {"timeline", "health", "worst", "offsets", "cells"}),
+        ("feeder_page", {"profile", "extremes", "unit", "corrected"}),
+    ],
+)
+def test_a_browser_draws_every_plot_offline(report, kinds, request, tmp_path):
+    # Printing draws every plot at once, where scrolling would draw them one by one.
+    script = "dispatchEvent(new Event('beforeprint'))"
+    html = in_browser(request.getfixturevalue(report), script, tmp_path)
+    plots = re.split(r'<div class="plot (\w+)', html.partition("</main>")[0])[1:]
+    assert set(plots[::2]) == kinds
+    for drawing in plots[1::2]:
+        assert re.search(r'class="(js-line|point)"|<image ', drawing)
+
+
+def test_a_large_fleet_is_summed_and_can_be_searched_and_sorted(tmp_path):
+    time = np.arange(60.0)
+    volts = {f"rack-{n}": 3.5 + 0.05 * n for n in range(12)}
+    fleet = [Samples.of(a, time, current=0 * time, voltage=v + 0 * time) for a, v in volts.items()]
+    summary = run(fleet, Fleet.uniform("nmc"), tmp_path)
+    script = """const box = document.getElementById("find");
+        box.value = "RACK-1"; box.dispatchEvent(new Event("input"));
+        for (const _ of "12") document.querySelector("[data-by=soc] button").click();"""
+    html = in_browser(tmp_path / "report.html", script, tmp_path)
+    rows = re.findall(r"<tr data-soc([^>]*)>.*?>(rack-\d+)<", html, re.DOTALL)
+    assert [name for row, name in rows if "hidden" not in row] == ["rack-11", "rack-10", "rack-1"]
+    assert f"Usable energy <b>{sum(a.usable_wh for a in summary.assets):.1f} ±" in html
 
 
 def test_the_worst_cell_is_ranked_and_plotted_against_its_peers(page):

@@ -172,6 +172,12 @@ function draw(element) {
   }, { responsive: true, displayModeBar: false, showTips: false });
 }
 
+function erase(element) {
+  if (!element.classList.contains("js-plotly-plot")) return;
+  Plotly.purge(element);
+  element.classList.remove("js-plotly-plot");
+}
+
 // Plotly would shift a number into the reader's time zone, but leaves a written date alone.
 function inUtc(trace, { xaxis }) {
   if (xaxis?.type !== "date") return trace;
@@ -185,5 +191,14 @@ const watcher = new IntersectionObserver(
   (entries) => entries.filter((entry) => entry.isIntersecting).forEach((entry) => draw(entry.target)),
   { rootMargin: "600px" },
 );
-plots.forEach((plot) => watcher.observe(plot));
-addEventListener("beforeprint", () => plots.forEach(draw));
+// Plots that are far away are dropped, or a large fleet's page would slow down as it is read.
+const sweeper = new IntersectionObserver(
+  (entries) => entries.filter((entry) => !entry.isIntersecting).forEach((entry) => erase(entry.target)),
+  { rootMargin: "8000px" },
+);
+plots.forEach((plot) => [watcher, sweeper].forEach((observer) => observer.observe(plot)));
+addEventListener("beforeprint", () => {
+  sweeper.takeRecords();
+  sweeper.disconnect();
+  plots.forEach(draw);
+});
