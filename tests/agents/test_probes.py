@@ -1,5 +1,8 @@
 """The probes, against a real broker. A stand-in for the worker commits, or fails to."""
 
+import http.client
+import signal
+import sys
 from contextlib import closing
 from types import SimpleNamespace
 
@@ -10,6 +13,10 @@ from kafka.errors import KafkaTimeoutError
 
 from cellgauge.agents import probes
 from cellgauge.agents.settings import WorkerSettings
+from cellgauge.schemas import codec
+from cellgauge.schemas.results import Alert, Output
+from deploy.stack.process import Process, free_ports
+from tests.agents.deployment import QUICK
 
 LOOKS = 3  # the first to see where the work is, and two more to run out of patience
 
@@ -109,3 +116,45 @@ def test_readiness_waits_for_every_agent():
         assert watched.readiness() and not watched.startup()
         agents[1].active = True
         assert not watched.readiness()
+
+
+# A worker with 2 s of patience in all, whose agents take nothing more once it gets SIGUSR1.
+IMPATIENT = """
+import signal
+from cellgauge.agents import agent, probes
+from cellgauge.cli import main
+probes.LOOK_EVERY_S, probes.STALL_S = 0.25, -4.5
+signal.signal(signal.SIGUSR1, lambda *_: setattr(agent, "take", lambda stream: []))
+main()
+"""
+
+
+def test_a_real_worker_outlives_influxdb_but_not_its_own_stall(deployment, mock_influx, tmp_path):
+    (port,) = free_ports(0)
+    flags = ["--kafka", deployment.servers.kafka, "--prefix", deployment.name, *QUICK]
+    flags += ["--influx-url", mock_influx.url, "--metrics-port", str(port)]
+    command = [sys.executable, "-c", IMPATIENT, "worker", "--profile=lfp", "--stages=sink", *flags]
+    alert = Alert("a", 1.7e9, None, "silent", "warning", "raised", "")
+
+    def ask(path):
+        with closing(http.client.HTTPConnection("127.0.0.1", port, timeout=10)) as connection:
+            try:
+                connection.request("GET", path)
+            except ConnectionError:
+                return None
+            return connection.getresponse().status
+
+    def send():
+        with closing(KafkaProducer(**deployment.kafka.client_options())) as producer:
+            producer.send(deployment.topics.results, codec.encode(Output(alerts=[alert]))).get()
+
+    mock_influx.reply = lambda lines: (503, "away")
+    with Process(command, tmp_path / "worker.log") as worker:
+        worker.wait_until(lambda: ask("/readyz") == 200, "become ready")
+        send()
+        worker.wait_until(lambda: len(mock_influx.requests) > 5, "try for five seconds")
+        assert ask("/livez") == 200
+        worker.child.send_signal(signal.SIGUSR1)
+        mock_influx.reply = lambda lines: (204, "")
+        send()
+        worker.wait_until(lambda: ask("/livez") == 503, "notice its stall", timeout=30)
