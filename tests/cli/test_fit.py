@@ -5,7 +5,9 @@ import polars as pl
 import pytest
 from scipy.signal import lfilter
 
+from cellgauge import Fleet, Samples
 from cellgauge.cli import main
+from cellgauge.pipeline.fit.runs import runs_of
 from cellgauge.pipeline.model import cell_model, ohmic_resistance
 from cellgauge.schemas.profile import load_profile
 
@@ -109,3 +111,10 @@ def test_a_log_is_not_overwritten(tmp_path, capsys):
     log = cycles(tmp_path / "cell.toml")
     code, printed, out = fit(tmp_path, capsys, "--dynamic", log)
     assert code == 2 and "overwrite" in printed.err and out.read_text().startswith("Test Time")
+
+
+def test_a_slow_test_s_plateau_is_not_taken_for_frozen_rows():
+    battery, soc = Fleet.uniform("lfp").batteries[0], np.linspace(1, 0, 1201)
+    volts = np.interp(soc, battery.profile.ocv.soc, battery.profile.ocv.volts)
+    log = Samples.of("c20", 60.0 * np.arange(1201), current=np.full(1201, -2.5), voltage=volts)
+    assert [len(run.time) for run in runs_of("c20", [log], battery, slow=True)] == [1201]

@@ -53,7 +53,9 @@ def runs_of(name: str, log: Iterable[Samples], battery: Battery, slow: bool) -> 
         # The capacity is yet to be found; for telling readings from garbage, any near size does.
         amperes = np.abs(samples.current[np.isfinite(samples.current)])
         size = float(np.quantile(amperes, 0.99)) if len(amperes) else 0.0
-        stage = DenoiseStage(battery._replace(profile=battery.profile.scaled_to(size or 1.0)))
+        guess = battery._replace(profile=battery.profile.scaled_to(size or 1.0))
+        # At that size a slow test's plateau would pass for a frozen voltage.
+        stage = DenoiseStage(guess, most_ah=max(size, _charge_spanned(samples)))
         state, output = stage.step(stage.start(), samples)
         output.extend(stage.flush(state))
         blocks = [block for block in output.blocks if len(block)]
@@ -63,6 +65,13 @@ def runs_of(name: str, log: Iterable[Samples], battery: Battery, slow: bool) -> 
     if not runs:
         raise InputError(f"{name}: no stretch of {LEAST_SAMPLES} usable rows without a gap")
     return runs
+
+
+def _charge_spanned(samples: Samples) -> float:
+    """Ah, roughly, from rows that are yet to be cleaned."""
+    step = np.diff(samples.time)
+    counted = (step > 0) & (step <= LONGEST_GAP_S) & np.isfinite(samples.current[1:])
+    return float(np.ptp(np.cumsum(np.r_[0, step[counted] * samples.current[1:][counted]]))) / 3600
 
 
 def _unbroken(name: str, slow: bool, blocks: list[Block]) -> Iterator[Run]:

@@ -40,11 +40,12 @@ class DenoiseStage(Stage[DenoiseState, Samples]):
     name = "denoise"
     state_type = DenoiseState
 
-    def __init__(self, battery: Battery) -> None:
+    def __init__(self, battery: Battery, most_ah: float | None = None) -> None:
+        """If the capacity is only a guess, frozen rows are judged as if it were `most_ah`."""
         super().__init__(battery)
         self._denoiser = Denoiser(self.settings.denoise)
         self._cleaner = Cleaner(battery)
-        self._freeze = frozen.Freeze(self.profile)
+        self._freeze = frozen.Freeze(self.profile.scaled_to(most_ah or self.profile.capacity_ah))
         self._cutter = Cutter(battery)
         self._watch = Watch(self.profile.limits)
         self._lateness_s = float(self.settings.lateness_s)
