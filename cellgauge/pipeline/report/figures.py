@@ -24,7 +24,8 @@ def quantity(value: float | None, unit: str, std: float | None = None) -> str:
         scale, unit = 1000.0**power, ("", "k", "M", "G")[power] + unit
     size = abs(value / scale)
     digits = 2 if size < 10 else 1 if size < 100 or unit == "%" else 0
-    spread = "" if std is None else f" ± {BAND_STDS * std / scale:,.{digits}f}"
+    least = 10.0**-digits if std else 0.0  # a doubt is never rounded away
+    spread = "" if std is None else f" ± {max(BAND_STDS * std / scale, least):,.{digits}f}"
     return f"{value / scale:,.{digits}f}{spread} {unit}".rstrip()
 
 

@@ -107,15 +107,17 @@ def _cards(
     for asset in assets:
         name, alerts = asset.asset, open_alerts[asset.asset]
         history = events.get((name,), pl.DataFrame())
+        latest = history.tail(MOST_EVENTS).to_dicts()[::-1]
+        raised = [event["time"].timestamp() * 1e3 for event in latest if event["state"] == "raised"]
         cards.append(
             Card(
                 summary=asset,
                 severity=alerts[0].severity if alerts else None,
                 open_alerts=alerts,
-                events=history.tail(MOST_EVENTS).to_dicts()[::-1],
+                events=latest,
                 event_count=history.height,
                 figures=key_figures(asset, notes.get(name, {})),
-                series=series[name],
+                series=series[name] | {"raised": raised},
             )
         )
     return cards

@@ -22,6 +22,7 @@ PAGE_POINTS = 40_000
 PAGE_TILES = 400_000  # of the heat maps
 POINTS = (200, 1_500)  # fewest and most per line
 COLUMNS = (8, 160)  # and per heat map
+POINTS_A_DAY = 48  # a long log may have this many instead, so that zooming in shows each day
 PLOTTED_CELLS = 3  # of an asset's worst; the worst of all is plotted even if it is sound
 
 GAP_STEPS = 10  # a silence of this many usual steps is drawn as a gap
@@ -36,7 +37,9 @@ def thinned(
     truth: pl.DataFrame | None,
 ) -> dict[str, Series]:
     """Plain data for each asset's plots. Times are Unix milliseconds, fractions are percent."""
-    points = int(np.clip(PAGE_POINTS // len(assets), *POINTS))
+    days = max((asset.last_time - asset.first_time).days for asset in assets)
+    most = np.clip(POINTS_A_DAY * days, POINTS[1], PAGE_POINTS // 4)
+    points = int(np.clip(PAGE_POINTS // len(assets), POINTS[0], most))
     widest = tables["cells"].select(pl.col("cell").max()).collect(engine="streaming").item() or 1
     columns = int(np.clip(PAGE_TILES // (len(assets) * widest), *COLUMNS))
     spans = pl.LazyFrame(

@@ -5,6 +5,7 @@ const TEAL = "#0b7a75", BLUE = "#2f6db5", VIOLET = "#7552b3", AMBER = "#d08700";
 const RED = "#c8372d", INK = "#17242f", GREY = "#8796a3", GRID = "#edf0f3";
 const REGIME_COLOURS = ["#cdd5db", "#3fae7c", "#a5dcb4", "#ee9b4f", "#7ea6dc"];
 const read = (id) => JSON.parse(document.getElementById(id).textContent);
+const written = (t) => (t == null ? null : new Date(t).toISOString().slice(0, -1));
 
 function line(series, key, name, colour, yaxis, style = {}) {
   const y = series?.[key];
@@ -62,8 +63,15 @@ const timeAxis = (anchor, { time }) => ({
   type: "date", anchor, gridcolor: GRID, range: time.length > 1 ? [time[0], time.at(-1)] : undefined,
 });
 
+function lastDays({ time }) {
+  const days = (time.at(-1) - time[0]) / 864e5;
+  const buttons = [30, 7, 2].filter((count) => 2 * count < days)
+    .map((count) => ({ count, step: "day", stepmode: "backward", label: `Last ${count} days` }));
+  return { visible: buttons.length > 0, buttons: [{ step: "all", label: "All" }, ...buttons], x: 1, xanchor: "right", y: 1.005 };
+}
+
 const FIGURES = {
-  timeline({ samples, truth }) {
+  timeline({ samples, truth, raised }) {
     const data = [
       ...band(samples, "soc", TEAL, "y", "± 2σ"),
       ...line(samples, "soc", "SOC", TEAL, "y", { legend: true }),
@@ -78,7 +86,11 @@ const FIGURES = {
     ];
     const floor = samples.temperature ? 0.13 : 0, middle = (0.53 + floor) / 2;
     return [data, {
-      xaxis: timeAxis(floor ? "y5" : "y4", samples),
+      xaxis: { ...timeAxis(floor ? "y5" : "y4", samples), rangeselector: lastDays(samples) },
+      shapes: raised.map((time, i) => ({
+        type: "line", x0: written(time), x1: written(time), yref: "paper", y0: 0, y1: 1,
+        line: { color: RED, width: 1, dash: "dash" }, name: "Alert raised", showlegend: !i,
+      })),
       yaxis: level("SOC, %", [0.61, 1], { hoverformat: ".1f" }),
       yaxis2: level("", [0.55, 0.6], { tickvals: [0], ticktext: ["Regime "], showgrid: false, zeroline: false }),
       yaxis3: level("Current, A", [middle + 0.015, 0.53]),
@@ -98,7 +110,7 @@ const FIGURES = {
     ];
     return [data, {
       xaxis: timeAxis(health.milliohms ? "y2" : "y", samples),
-      yaxis: level("SOH, %", [0.45, 1], { hoverformat: ".1f" }),
+      yaxis: level("SOH, %", [health.milliohms ? 0.45 : 0, 1], { hoverformat: ".1f" }),
       yaxis2: level("mΩ", [0, hasSoh ? 0.37 : 1]),
     }];
   },
@@ -148,10 +160,11 @@ const FIGURES = {
       marker: { color: marked.map((m) => (m ? RED : TEAL)), size: marked.map((m) => (m ? 10 : 5)), line: { width: 0 } },
       hovertemplate: "Cell %{x}: %{y} " + unit + "<extra></extra>",
     });
-    return [[dots("soc", "%", "y"), dots("milliohms", "mΩ", "y2")], {
+    const resistance = cells.milliohms.some((value) => value != null) ? [dots("milliohms", "mΩ", "y2")] : [];
+    return [[dots("soc", "%", "y"), ...resistance], {
       hovermode: "closest", margin: { l: 64, r: 24, t: 10, b: 56 },
-      xaxis: axis("Latest estimates by cell; red has an open alert", { anchor: "y2", zeroline: false, dtick: cellTick(cells) }),
-      yaxis: level("SOC, %", [0.54, 1]),
+      xaxis: axis("Latest estimates by cell; red has an open alert", { anchor: resistance.length ? "y2" : "y", zeroline: false, dtick: cellTick(cells) }),
+      yaxis: level("SOC, %", [resistance.length ? 0.54 : 0, 1]),
       yaxis2: level("mΩ", [0, 0.46]),
     }];
   },
@@ -181,7 +194,6 @@ function erase(element) {
 // Plotly would shift a number into the reader's time zone, but leaves a written date alone.
 function inUtc(trace, { xaxis }) {
   if (xaxis?.type !== "date") return trace;
-  const written = (t) => (t == null ? null : new Date(t).toISOString().slice(0, -1));
   if (typeof xaxis.range?.[0] === "number") xaxis.range = xaxis.range.map(written);
   return { ...trace, x: trace.x.map(written) };
 }
