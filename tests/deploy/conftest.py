@@ -1,3 +1,24 @@
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
 from tests.agents.conftest import deployment, mock_influx, servers
+from tests.deploy.image import build
 
 __all__ = ["deployment", "mock_influx", "servers"]
+
+
+@pytest.fixture(scope="session", autouse=True)
+def image_build(request, tmp_path_factory):
+    """Takes over a minute, so if any test needs it, it runs beside those before."""
+    root = tmp_path_factory.mktemp("image")
+    needed = any("image" in test.fixturenames for test in request.session.items)
+    with ThreadPoolExecutor() as pool:
+        yield pool.submit(build, root) if needed else None
+    shutil.rmtree(root)
+
+
+@pytest.fixture
+def image(image_build):
+    return image_build.result()

@@ -1,19 +1,12 @@
-"""The Dockerfile's steps, replayed without an engine, and the chart's worker run on the result."""
+"""The Dockerfile, and the chart's worker run on what its steps make."""
 
 import json
-import os
-import re
-import shlex
-import shutil
-import signal
 import subprocess
 import sys
 import urllib.error
 import urllib.request
+import zlib
 from pathlib import Path
-from types import SimpleNamespace
-
-import pytest
 
 from cellgauge.agents.producer import replay_grid
 from cellgauge.pipeline.simulate import build_fleet, simulate
@@ -21,70 +14,13 @@ from cellgauge.pipeline.simulate.feeder import simulate_feeder
 from deploy.stack.feed import PROFILE, write_fleet_file
 from deploy.stack.process import Process, free_ports
 from deploy.stack.secure import USER
-from tests.deploy.chart import EXAMPLES, ROOT, Pod, render, set_files
-
-DOCKERFILE = ROOT / "deploy/Dockerfile"
-HOME = "/opt/cellgauge"
-SYSTEM_PATH = "/usr/bin:/bin"
-
-
-def instructions():
-    text = DOCKERFILE.read_text().replace("\\\n", " ")
-    return re.findall(r"^([A-Z]+) (.*)$", text, re.MULTILINE)
-
-
-def copy(sources, target):
-    allowed = (ROOT / ".dockerignore").read_text().splitlines()
-    target.mkdir(exist_ok=True)
-    for source in map(Path, sources):
-        assert {f"!{source}", f"!{source.parent}"} & set(allowed), f"{source} is ignored"
-        if (ROOT / source).is_dir():
-            junk = shutil.ignore_patterns("__pycache__")
-            shutil.copytree(ROOT / source, target, ignore=junk, dirs_exist_ok=True)
-        else:
-            shutil.copy(ROOT / source, target)
-
-
-def build(root):
-    """A new virtual environment from the package index, with this interpreter as the base."""
-    home, source, base = root / "opt", root / "src", root / "base"
-    source.mkdir()
-    base.mkdir()
-    (base / "python").symlink_to(Path(sys.executable).resolve())
-    building = {k: v for k, v in os.environ.items() if not k.startswith(("PYTHON", "NUMBA"))}
-    building["PATH"] = f"{base}:{SYSTEM_PATH}"
-    built = SimpleNamespace(home=home, env={})
-    for word, text in instructions():
-        moved = text.replace(HOME, str(home))
-        if word == "COPY" and not text.startswith("--from"):
-            *sources, target = moved.split()
-            copy(sources, source / target)
-        elif word == "RUN":
-            done = subprocess.run(
-                moved, shell=True, cwd=source, env=building, capture_output=True, text=True
-            )
-            assert done.returncode == 0, done.stdout + done.stderr
-        elif word == "ENV":
-            pairs = shlex.split(text.replace("$PATH", SYSTEM_PATH))
-            built.env |= dict(pair.split("=", 1) for pair in pairs)
-        elif word in ("ENTRYPOINT", "CMD"):
-            setattr(built, word.lower(), json.loads(moved))
-        elif word == "STOPSIGNAL":
-            built.stop_signal = signal.Signals[text]
-    shutil.rmtree(source)  # the last stage does not have it
-    return built
-
-
-@pytest.fixture(scope="module")
-def image(tmp_path_factory):
-    root = tmp_path_factory.mktemp("image")
-    yield build(root)
-    shutil.rmtree(root)
+from tests.deploy.chart import EXAMPLES, Pod, render, set_files
+from tests.deploy.image import DOCKERFILE, HOME
 
 
 def contents(folder):
     files = (path for path in folder.rglob("*") if path.is_file())
-    return {path.relative_to(folder): path.read_bytes() for path in files}
+    return {path.relative_to(folder): zlib.crc32(path.read_bytes()) for path in files}
 
 
 def status(url):
@@ -104,7 +40,7 @@ def test_the_dockerfile_passes_hadolint():
     assert done.returncode == 0, done.stdout + done.stderr
 
 
-def test_the_charts_worker_runs_in_the_image_without_compiling(image, deployment, tmp_path):
+def test_the_charts_worker_runs_in_the_image_without_compiling(deployment, image, tmp_path):
     """With the secured values: TLS, a client certificate and SCRAM, all from Secrets."""
     servers, secure = deployment.servers, deployment.servers.secure
     cert, key = ((secure.folder / f"broker.{end}").read_text() for end in ("crt", "key"))
@@ -151,5 +87,5 @@ def test_the_charts_worker_runs_in_the_image_without_compiling(image, deployment
 
     assert all(map(json.loads, worker.log.read_text().splitlines()))
     kernels = contents(image.home / "kernels")
-    assert kernels and contents(Path(variables["NUMBA_CACHE_DIR"])).keys() == kernels.keys()
+    assert kernels and contents(Path(variables["NUMBA_CACHE_DIR"])) == kernels
     assert not list(image.home.glob("lib/*/site-packages/cellgauge/**/*.nbi"))

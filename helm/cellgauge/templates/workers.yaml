@@ -136,7 +136,7 @@ metadata:
   {{- $metadata | nindent 2 }}
 spec:
   maxUnavailable: {{ toJson .disruptionBudget.maxUnavailable }}
-  # Or an outage of Kafka, in which no pod is ready, would block every drain.
+  # Or pods that cannot start, as while Kafka is down, would block every drain.
   unhealthyPodEvictionPolicy: AlwaysAllow
   selector:
     matchLabels:
