@@ -45,7 +45,7 @@ chaos: $(VENV)/.installed
 check-deploy: $(VENV)/.installed-deploy
 	$(BIN)/python -m deploy.stack install
 	$(BIN)/python -m deploy.tools
-	CI=true $(BIN)/python -m pytest tests/deploy $(REPORT_TEST) $(ARGS)
+	CI=true $(BIN)/python -m pytest tests/deploy $(REPORT_TEST) tests/test_manual.py $(ARGS)
 
 $(BIN)/pip:
 	@$(or $(PYTHON),false) -c '$(NEW_ENOUGH)' || { echo "cellgauge needs Python 3.11 or later" >&2; exit 1; }
