@@ -7,12 +7,13 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 REPORT_TEST := tests/pipeline/report/test_page.py::test_a_browser_draws_every_plot_offline
 
-.PHONY: help demo test accuracy lint schemas stack chaos check-deploy
+.PHONY: help demo test accuracy bench lint schemas stack chaos check-deploy
 
 help:
 	@echo "make demo      simulate a fleet, estimate its state and write a report"
 	@echo "make test      run the tests; ARGS='-k logs' goes to pytest"
 	@echo "make accuracy  measure accuracy; ARGS=regulation runs one part"
+	@echo "make bench     measure speed beside its peers; ARGS=files runs one part"
 	@echo "make lint      run ruff and mypy"
 	@echo "make schemas   write the JSON Schemas in schemas/"
 	@echo "make stack     start Kafka, InfluxDB and a worker on this machine, and feed them"
@@ -27,6 +28,9 @@ test: $(VENV)/.installed-test
 
 accuracy: $(VENV)/.installed-accuracy
 	$(BIN)/python -m benchmarks.accuracy $(ARGS)
+
+bench: $(VENV)/.installed-test
+	$(BIN)/python -m benchmarks.speed $(ARGS)
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check
