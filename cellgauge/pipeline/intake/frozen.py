@@ -98,7 +98,7 @@ def _mark(
 
 @kernel
 def _span(cell: Cell, rise: float) -> float:
-    return float(cell.spans[min(np.searchsorted(RISES_V, rise), len(RISES_V) - 1)])
+    return float(cell.spans[min(int(np.searchsorted(RISES_V, rise)), len(RISES_V) - 1)])
 
 
 @kernel

@@ -14,6 +14,7 @@ UNKNOWN_VARIANCE = 1 / 12  # of an SOC spread evenly from 0 to 1
 GIVEN_SOC_ERROR = 0.01  # of a starting SOC that the user gives
 OFFSET_ERROR = 0.01  # C-rate; a Hall sensor's zero
 UNSEEN_C_RATE = 0.1  # the net current that a gap is taken to hide
+TIE_BREAK = 0.02  # small enough not to move the best SOC along its own slope
 PAST_C_RATE = 0.1  # the least that may have flowed before a reading without a known rest
 BELIEVED_MARGIN = 0.1  # a reading this share beyond the voltage limits is the sensor's fault
 
@@ -93,7 +94,7 @@ def read_soc(
     """
     cold = widening(model.hysteresis_activation, celsius)
     past = 0.0 if rested else max(abs(c_rate), PAST_C_RATE)
-    best, most_weight = 0.5, 0.0
+    best, least_cost = 0.5, math.inf
     total = first = second = 0.0
     for soc in OCV_GRID:
         ohmic, pairs = look_up(table[0], soc) * c_rate, 0.0
@@ -104,8 +105,10 @@ def read_soc(
         variance += (trust.polarisation_error * ohmic) ** 2 + (pairs * past) ** 2
         # Student's t, whose tails leave some weight when the voltage is off the curve.
         weight = (1 + miss**2 / (15 * variance)) ** -8 / math.sqrt(variance)
-        if weight > most_weight:
-            best, most_weight = soc, weight
+        # Under load a nearly empty cell may match too, by its high resistance: prefer the surer.
+        cost = miss + TIE_BREAK * math.sqrt(variance)
+        if cost < least_cost:
+            best, least_cost = soc, cost
         total, first, second = total + weight, first + weight * soc, second + weight * soc**2
     spread = (second - 2 * best * first) / total + best**2
     return best, min(spread + OCV_GRID[1] ** 2, UNKNOWN_VARIANCE)

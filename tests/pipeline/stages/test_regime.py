@@ -47,7 +47,8 @@ def test_one_spike_does_not_make_a_load_dynamic():
 def test_a_dynamic_load_gives_way_to_a_steady_one_and_to_rest():
     swings = 100 * np.sin(np.arange(600) / 10)
     current = np.concatenate([swings, np.full(600, -50), swings, np.zeros(600)])
-    found = labels(rows(range(2400), current=current, voltage=2.05 + 6e-4 * current))
+    voltage = np.random.default_rng(0).normal(2.05 + 6e-4 * current, 2e-4)  # not a frozen frame
+    found = labels(rows(range(2400), current=current, voltage=voltage))
     assert sequence(found[60:1200]) == [DYNAMIC, CC_DISCHARGE]
     assert sequence(found[1260:]) == [DYNAMIC, REST]
 

@@ -33,6 +33,7 @@ UNKNOWN_VARIANCE = 1 / 12  # of an SOC spread evenly from 0 to 1
 WRONG_PRIOR = 0.02  # the chance that a given or remembered SOC is simply wrong
 CONTRADICTED_PRIOR = 0.5  # the same, once the voltage has spoken against it for minutes
 OFF_THE_CURVE = 4.0  # deviations from the voltage of every SOC: a glitch, or gassing
+MOST_REFUSED = 3  # such readings in a row are no glitch
 NEARLY_FULL = 0.985  # a calm cell that starts above this SOC's voltage has just been charged
 END_ERROR = 0.004  # of the SOC after a complete charge or discharge
 MILD_C = 15.0  # in the cold, a cell reaches its cut-off long before it is empty
@@ -81,17 +82,21 @@ def acquire(
     mean = first / total
     # Widened, because the filter goes on to use this voltage again.
     variance = tuning.widening**2 * (second / total - mean**2 + OCV_GRID[1] ** 2)
+    charged = _calm(tuning, filters) and voltage >= rested_voltage(model, NEARLY_FULL, 1.0)
     if least_surprise > OFF_THE_CURVE**2:
+        if not charged and record.refused < MOST_REFUSED:
+            record.refused += 1
+            return
         variance = UNKNOWN_VARIANCE
     if from_prior > total / 2 and prior_variance < variance:
         mean, variance = prior, prior_variance
-    elif _calm(tuning, filters) and voltage >= rested_voltage(model, NEARLY_FULL, 1.0):
+    elif charged:
         mean, variance = 1.0, END_ERROR**2
     set_state(filters, SOC, cell, mean, min(variance, UNKNOWN_VARIANCE))
     for error_state in (HISTORY, GAIN, BIAS):
         set_state(filters, error_state, cell, 0.0, 1.0)
     record.acquired, record.contradiction, record.misfit = True, 0.0, 0.0
-    record.soc = mean
+    record.soc, record.refused = mean, 0
 
 
 @part

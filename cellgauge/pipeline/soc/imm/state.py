@@ -28,6 +28,7 @@ PAIRS = STATES * (STATES + 1) // 2
 CELL = np.dtype(
     [
         ("acquired", "?"),  # its SOC has been read from a voltage
+        ("refused", "i8"),  # readings in a row that fitted no SOC, and so did not place it
         ("soc", "f8"),  # fused over the models
         ("soc_variance", "f8"),
         ("voltage", "f8"),  # the last reading

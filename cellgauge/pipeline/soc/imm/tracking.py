@@ -192,9 +192,8 @@ def _expect(
     gate = RESTED_CONTRADICTION if rested else CONTRADICTION
     for c, cell in enumerate(filters.cells):
         load = load_at(model, tuning, work.table, cell.soc, doubt, celsius)
-        if math.isnan(work.readings[c]) or work.readings[c] > _ceiling(
-            model, tuning, filters, load, c
-        ):
+        usable = cell.acquired and work.readings[c] <= _ceiling(model, tuning, filters, load, c)
+        if not usable:  # nor is NaN
             for m in range(MODELS):
                 work.innovation[m, c], work.noise[m, c] = 0.0, math.inf
             continue
@@ -285,7 +284,7 @@ def _fuse(filters: Filters) -> tuple[float, float]:
     for c, cell in enumerate(filters.cells):
         # A cell is implausible if it has had no readings, or they say that it holds more.
         blind = math.isnan(cell.voltage) and (not cell.acquired or cell.soc_variance > 9 * best)
-        cell.plausible = not (blind or cell.contradiction > 0)
+        cell.plausible = not (blind or cell.refused > 0 or cell.contradiction > 0)
         rank = cell.soc if cell.plausible else cell.soc + 2
         if rank < lowest_rank:
             lowest, lowest_rank = c, rank
