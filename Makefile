@@ -24,7 +24,7 @@ demo: $(VENV)/.installed
 	$(BIN)/cellgauge demo --out out/demo $(ARGS)
 
 test: $(VENV)/.installed-test
-	$(BIN)/python -m pytest $(ARGS)
+	$(BIN)/python -m pytest -n 3 --dist loadgroup $(ARGS)
 
 accuracy: $(VENV)/.installed-accuracy
 	$(BIN)/python -m benchmarks.accuracy $(ARGS)
