@@ -1,4 +1,4 @@
-"""Run when the image is built: compiles what a worker would at its start, for any fleet file."""
+"""Run when the image is built: compiles what a worker would at its start, for every method."""
 
 import tempfile
 from pathlib import Path
