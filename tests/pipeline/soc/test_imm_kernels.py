@@ -20,9 +20,9 @@ SENSITIVITY = np.array([0.0, 0.0, 0.0, 0.003, -0.01, 0.005])
 
 
 @numba.njit
-def compiled_step(model, filters, transition, c_rate, voltages):
+def compiled_step(model, filters, transition, room, c_rate, voltages):
     cells = len(voltages)
-    mixing.mix(filters, transition, np.empty((MODELS, MODELS, cells)))
+    mixing.mix(filters, transition, room)
     innovation, variance = np.empty((MODELS, cells)), np.empty((MODELS, cells))
     for m in range(MODELS):
         mean, covariance = filters.mean[m], filters.covariance[m]
@@ -101,7 +101,8 @@ def test_the_imm_ukf_agrees_with_filterpy():
     for c_rate in rng.normal(-0.4, 0.6, 100):
         truth += c_rate * HOURS
         voltages = rested(truth) + 0.052 * c_rate + rng.normal(0, 0.003, 2)
-        compiled_step(MODEL, filters, transition, c_rate, voltages)
+        room = mixing.room_for(len(filters.cells))
+        compiled_step(MODEL, filters, transition, room, c_rate, voltages)
         for cell, imm in enumerate(plain):
             for ukf in imm.filters:
                 ukf.c_rate = c_rate

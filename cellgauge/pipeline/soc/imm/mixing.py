@@ -1,6 +1,9 @@
 """The interacting multiple model: mix, weigh and fuse (Shu's eq. 7 and 15–21, in textbook form)."""
 
 import math
+from typing import NamedTuple
+
+import numpy as np
 
 from cellgauge.pipeline.compiled import inlined, part
 from cellgauge.pipeline.soc.imm.state import (
@@ -19,6 +22,20 @@ SWITCH_TIME_S = 20.0  # how soon the probabilities follow a new regime
 FAVOUR = 0.9  # of switches go to the regime's model; the rest let the voltage overrule it
 
 
+class Room(NamedTuple):
+    """The terms of `mix`. Its loops use vector instructions only while each writes to few rows."""
+
+    weights: Array  # from × to × cell
+    apart: Array  # model × state × cell; zero for model 0
+    shift: Array
+    moment: Array  # model × cell
+
+
+def room_for(cells: int) -> Room:
+    apart, shift = np.zeros((2, MODELS, STATES, cells))
+    return Room(np.empty((MODELS, MODELS, cells)), apart, shift, np.empty((MODELS, cells)))
+
+
 @inlined
 def steer(regime: int, step: float, transition: Array) -> None:
     """Fill the Markov matrix (from × to) for a step, leaning to the model of the regime."""
@@ -35,42 +52,49 @@ def steer(regime: int, step: float, transition: Array) -> None:
 
 
 @part
-def mix(filters: Filters, transition: Array, weights: Array) -> None:
+def mix(filters: Filters, transition: Array, room: Room) -> None:
     """Start each model from a blend of all three, and predict the probabilities."""
     mean, covariance, probability = filters.mean, filters.covariance, filters.probability
-    cells = probability.shape[1]
+    weights, apart, shift, moment = room
+    models, states, cells = mean.shape  # constants would unroll the loops, and slow compiling
     # μ(i|j) = π(i, j)·μ(i) / c(j), with c(j) = Σ π(i, j)·μ(i)
-    for to in range(MODELS):
-        for origin in range(MODELS):
+    for to in range(models):
+        for origin in range(models):
             for c in range(cells):
                 weights[origin, to, c] = transition[origin, to] * probability[origin, c]
-    for to in range(MODELS):
+    for to in range(models):
         for c in range(cells):
             probability[to, c] = weights[0, to, c] + weights[1, to, c] + weights[2, to, c]
-        for origin in range(MODELS):
+        for origin in range(models):
             for c in range(cells):
                 weights[origin, to, c] /= probability[to, c]
 
-    # P(j) = Σ μ(i|j)·[P(i) + (x(i) − x(j))(x(i) − x(j))ᵀ], with means taken from model 0's
-    for i in range(STATES):
+    # With d(i) = x(i) − x(0):  x(j) = x(0) + s(j), where s(j) = Σ μ(i|j)·d(i)
+    for i in range(states):
+        for m in range(1, models):
+            for c in range(cells):
+                apart[m, i, c] = mean[m, i, c] - mean[0, i, c]
+        for to in range(models - 1, -1, -1):  # x(0) is needed until the last
+            for c in range(cells):
+                s1, s2 = weights[1, to, c] * apart[1, i, c], weights[2, to, c] * apart[2, i, c]
+                shift[to, i, c] = s1 + s2
+                mean[to, i, c] = mean[0, i, c] + s1 + s2
+
+    # P(j) = Σ μ(i|j)·[P(i) + d(i)·d(i)ᵀ] − s(j)·s(j)ᵀ
+    for i in range(states):
         for j in range(i + 1):
             ij = pair(i, j)
-            for c in range(cells):
-                i1, i2 = mean[1, i, c] - mean[0, i, c], mean[2, i, c] - mean[0, i, c]
-                j1, j2 = mean[1, j, c] - mean[0, j, c], mean[2, j, c] - mean[0, j, c]
-                p0 = covariance[0, ij, c]
-                p1, p2 = covariance[1, ij, c] + i1 * j1, covariance[2, ij, c] + i2 * j2
-                for to in range(MODELS):
-                    w0, w1, w2 = weights[0, to, c], weights[1, to, c], weights[2, to, c]
-                    shift = (w1 * i1 + w2 * i2) * (w1 * j1 + w2 * j2)
-                    covariance[to, ij, c] = w0 * p0 + w1 * p1 + w2 * p2 - shift
-
-    # x(j) = Σ μ(i|j)·x(i)
-    for i in range(STATES):
-        for c in range(cells):
-            x0, x1, x2 = mean[0, i, c], mean[1, i, c], mean[2, i, c]
-            for to in range(MODELS):
-                mean[to, i, c] = x0 + weights[1, to, c] * (x1 - x0) + weights[2, to, c] * (x2 - x0)
+            for m in range(models):
+                for c in range(cells):
+                    moment[m, c] = covariance[m, ij, c] + apart[m, i, c] * apart[m, j, c]
+            for to in range(models):
+                for c in range(cells):
+                    covariance[to, ij, c] = (
+                        weights[0, to, c] * moment[0, c]
+                        + weights[1, to, c] * moment[1, c]
+                        + weights[2, to, c] * moment[2, c]
+                        - shift[to, i, c] * shift[to, j, c]
+                    )
 
 
 @part

@@ -64,7 +64,7 @@ class Work(NamedTuple):
 
     table: Array
     transition: Array
-    weights: Array
+    mixture: mixing.Room
     readings: Array  # per cell; NaN where missing or stuck
     sensitivity: Array  # H: model × state × cell
     cross: Array
@@ -80,7 +80,7 @@ def track(model: CellModel, tuning: Tuning, filters: Filters, signals: Signals) 
     work = Work(
         load_table(),
         np.empty((MODELS, MODELS)),
-        np.empty((MODELS, MODELS, cells)),
+        mixing.room_for(cells),
         np.empty(cells),
         np.zeros((MODELS, STATES, cells)),
         np.empty((STATES, cells)),
@@ -100,7 +100,7 @@ def _track(
 
         carry(model, filters, c_rate, step, celsius, work.table)
         mixing.steer(regime, step, work.transition)
-        mixing.mix(filters, work.transition, work.weights)
+        mixing.mix(filters, work.transition, work.mixture)
         _predict(model, tuning, filters, work.table, signals.smooth_c_rate[k], step)
         anchors.complete_discharge(tuning, filters, celsius, signals.voltages[k])
         read = _read(filters, work, signals.voltages[k])

@@ -84,7 +84,7 @@ def correct(
     mean: Array, covariance: Array, cross: Array, innovation: Array, variance: Array
 ) -> None:
     """K = Pxz / Pzz; x += K·innovation; P −= K·Pzz·Kᵀ. An infinite Pzz changes nothing."""
-    for i in range(STATES):
+    for i in range(len(mean)):
         for j in range(i + 1):
             ij = pair(i, j)
             for c in range(len(variance)):
