@@ -158,4 +158,5 @@ class Output(msgspec.Struct, eq=False):
 
     def extend(self, other: "Output") -> None:
         for name in self.__struct_fields__:
-            getattr(self, name).extend(getattr(other, name))
+            if items := getattr(other, name):
+                getattr(self, name).extend(items)

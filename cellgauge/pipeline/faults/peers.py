@@ -17,6 +17,8 @@ def peer_median(values: Array) -> Array:
     if values.shape[-1] <= MIN_PEERS:
         return np.full_like(values, np.nan)
     ordered = np.sort(values, axis=-1)  # NaN sorts last
+    if not np.isnan(ordered[..., -1]).any():
+        return _among_all(values, ordered)
     missing = np.isnan(values)
     peers = values.shape[-1] - 1 - np.count_nonzero(missing, axis=-1, keepdims=True)
 
@@ -29,11 +31,25 @@ def peer_median(values: Array) -> Array:
     return median
 
 
+def _among_all(values: Array, ordered: Array) -> Array:
+    """With no reading missing, the ranks are the same in every row."""
+    peers = values.shape[-1] - 1
+
+    def of_the_others(rank: int) -> Array:
+        at, after = ordered[..., rank, None], ordered[..., rank + 1, None]
+        return np.where(at < values, at, after)
+
+    return (of_the_others((peers - 1) // 2) + of_the_others(peers // 2)) / 2
+
+
 def middle(values: Array) -> Array:
     """The median of the readings along the last axis; NaN, without a warning, if there are none."""
+    ordered, width = np.sort(values, axis=-1), values.shape[-1]
+    if not np.isnan(ordered[..., -1]).any():  # NaN sorts last
+        return (ordered[..., (width - 1) // 2] + ordered[..., width // 2]) / 2
     count = np.count_nonzero(~np.isnan(values), axis=-1, keepdims=True)
     ranks = np.concatenate([np.maximum(count - 1, 0) // 2, count // 2], axis=-1)
-    return np.take_along_axis(np.sort(values, axis=-1), ranks, axis=-1).mean(axis=-1)
+    return np.take_along_axis(ordered, ranks, axis=-1).mean(axis=-1)
 
 
 def scatter(values: Array) -> float:

@@ -190,10 +190,13 @@ def _matrix(table: pl.DataFrame, role: str, columns: list[Column]) -> Array:
     if first.dtype in (pl.List, pl.Array):
         return values.lists(first) * columns[0].scale + columns[0].offset
     channels = [column.channel or 0 for column in columns]
-    matrix = np.full((max(channels) + 1, table.height), np.nan)
+    scales, offsets = np.array([(column.scale, column.offset) for column in columns]).T
     block = table[[column.key for column in columns]]
-    if set(block.dtypes) <= {pl.Float64, pl.Float32, pl.Int64}:  # in one call, not one a cell
-        scales, offsets = np.array([(column.scale, column.offset) for column in columns]).T
+    numeric = set(block.dtypes) <= {pl.Float64, pl.Float32, pl.Int64}
+    if numeric and channels == list(range(block.width)) and all(scales == 1) and not any(offsets):
+        return block.to_numpy()
+    matrix = np.full((max(channels) + 1, table.height), np.nan)
+    if numeric:  # in one call, not one a cell
         matrix[channels] = (block.to_numpy() * scales + offsets).T
     else:
         matrix[channels] = [_readings(table, role, column) for column in columns]

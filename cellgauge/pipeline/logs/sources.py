@@ -16,6 +16,7 @@ from cellgauge.schemas.errors import InputError
 BATCH_VALUES = 500_000  # bounds memory; large enough that the cost per batch does not show
 BATCH_ROWS = 50_000  # keeps progress moving on narrow logs
 BATCH_BYTES = 1 << 20  # the same, for text
+BATCHES_A_READ = 8  # of a wide table, since each read unpacks whole pages of every column
 MAX_COLUMNS = 40_000  # three kinds of 10,000 channels, and the rest
 
 Wanted = Mapping[int, bool]
@@ -150,5 +151,8 @@ def _floats(values: list[Any]) -> list[float | None]:
 
 def _sliced(scan: pl.LazyFrame, rows: int, width: int) -> Iterator[Batch]:
     size = max(1, min(BATCH_ROWS, BATCH_VALUES // width))
-    for start in range(0, rows, size):
-        yield Batch(scan.slice(start, size).collect(), min(1.0, (start + size) / rows))
+    stride = size * min(BATCHES_A_READ, BATCH_ROWS // size)
+    for first in range(0, rows, stride):
+        table = scan.slice(first, stride).collect()
+        for start in range(0, table.height, size):
+            yield Batch(table.slice(start, size), min(1.0, (first + start + size) / rows))
