@@ -1,6 +1,7 @@
 """`cellgauge run`: the whole chain on log files, with no server."""
 
 from collections.abc import Callable, Iterator
+from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -75,9 +76,12 @@ def run(
             raise InputError(f"{log}: the results would overwrite this log; choose another --out")
 
     with progress_bar("Estimating (the first run also compiles)") as advance:
-        from cellgauge.pipeline.run import run as run_chain
+        from cellgauge.pipeline.run import write_results
+        from cellgauge.pipeline.shards import sharded_steps, usable_cores
 
-        summary = run_chain(_read_all(logs, log_options, advance), batteries, out, csv=csv)
+        batches = _read_all(logs, log_options, advance)
+        with closing(sharded_steps(batches, batteries, usable_cores())) as steps:
+            summary = write_results(steps, batteries, out, csv)
     print_summary(summary, out)
 
 

@@ -1,16 +1,18 @@
 """The order of the stages, and the loop that runs them in one process."""
 
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
-from cellgauge.pipeline.intake.silence import stopped_early
+from cellgauge.pipeline.intake.silence import Silence, stopped_early
 from cellgauge.pipeline.stage import Stage
 from cellgauge.pipeline.stages.denoise import DenoiseStage
 from cellgauge.pipeline.stages.faults import FaultStage
 from cellgauge.pipeline.stages.health import HealthStage
 from cellgauge.pipeline.stages.regime import RegimeStage
 from cellgauge.pipeline.stages.soc import SocStage
+from cellgauge.schemas.errors import UnknownAssetError
 from cellgauge.schemas.fleet import Battery, Fleet
-from cellgauge.schemas.results import Output
+from cellgauge.schemas.results import Output, Rejected
 from cellgauge.schemas.samples import Samples
 
 STAGES: tuple[type[Stage[Any, Any]], ...] = (
@@ -24,6 +26,17 @@ UPSTREAM = {"regime": "denoise", "soc": "regime", "health": "soc", "faults": "so
 """Whose blocks each stage takes. The first takes samples."""
 
 Stages = dict[str, Stage[Any, Any]]
+
+
+class Step(NamedTuple):
+    rows: int  # that were read
+    output: Output
+
+
+class Ending(NamedTuple):
+    asset: str
+    output: Output
+    silence: Silence
 
 
 def build_stages(fleet: Fleet) -> dict[Battery, Stages]:
@@ -48,18 +61,44 @@ class Chain:
         states["denoise"], first = stages["denoise"].step(states["denoise"], samples)
         return _pass_on(first, stages, states)
 
+    def step(self, samples: Samples) -> Step:
+        """As `feed`, but the samples of an unknown asset are rejected."""
+        try:
+            output = self.feed(samples)
+        except UnknownAssetError as error:
+            output = Output(rejected=[Rejected("unknown_asset", str(error), samples)])
+        return Step(len(samples), output)
+
     def flush(self) -> Output:
         """The results of all that is still open. Call once, at the end of the input."""
-        results, silences = Output(), []
+        return conclude(self.endings())
+
+    def endings(self) -> list[Ending]:
+        """The part of `flush` that each asset does alone."""
+        endings = []
         for asset, (stages, states) in self._assets.items():
             first = stages["denoise"]
             assert isinstance(first, DenoiseStage)
-            results.extend(_pass_on(first.flush(states["denoise"]), stages, states))
+            output = _pass_on(first.flush(states["denoise"]), stages, states)
             alerts, silence = first.last_silences(states["denoise"])
-            results.alerts += alerts
-            silences.append((asset, silence))
-        results.alerts += stopped_early(silences)
-        return results
+            output.alerts += alerts
+            endings.append(Ending(asset, output, silence))
+        return endings
+
+
+def steps(batches: Iterable[Samples], chain: Chain) -> Iterator[Step]:
+    """A step for each batch, and one for the end of the input."""
+    yield from map(chain.step, batches)
+    yield Step(0, chain.flush())
+
+
+def conclude(endings: list[Ending]) -> Output:
+    """The assets' last results, with an alert on each that stopped before the others."""
+    results = Output()
+    for ending in endings:
+        results.extend(ending.output)
+    results.alerts += stopped_early([(ending.asset, ending.silence) for ending in endings])
+    return results
 
 
 def _pass_on(results: Output, stages: Stages, states: dict[str, Any]) -> Output:

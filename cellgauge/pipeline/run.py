@@ -1,12 +1,12 @@
-"""The whole chain in one process: samples in, a folder of results out."""
+"""The whole chain: samples in, a folder of results out."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from os import PathLike
 from pathlib import Path
 
 import polars as pl
 
-from cellgauge.pipeline.chain import Chain
+from cellgauge.pipeline.chain import Chain, Step, steps
 from cellgauge.pipeline.report import write_report
 from cellgauge.pipeline.result_files import (
     REPORT,
@@ -17,9 +17,7 @@ from cellgauge.pipeline.result_files import (
     written_earlier,
 )
 from cellgauge.pipeline.summary import Summary, Tally, summarise
-from cellgauge.schemas.errors import UnknownAssetError
 from cellgauge.schemas.fleet import Fleet
-from cellgauge.schemas.results import Output
 from cellgauge.schemas.samples import Samples
 
 
@@ -41,12 +39,26 @@ def run(
 
     Raises `InputError` if no row can be used. On any error, earlier results stay as they were.
     """
-    folder, chain, tally = Path(folder), Chain(fleet), Tally()
-    earlier = written_earlier(folder)
+    results = steps(batches, Chain(fleet))
+    return write_results(results, fleet, Path(folder), csv, truth, progress, feeder_report)
+
+
+def write_results(
+    results: Iterable[Step],
+    fleet: Fleet,
+    folder: Path,
+    csv: bool,
+    truth: pl.DataFrame | None = None,
+    progress: Callable[[int], None] | None = None,
+    feeder_report: str | None = None,
+) -> Summary:
+    """The rest of `run`, wherever the chain runs."""
+    tally, earlier = Tally(), written_earlier(folder)
     with staged(folder) as scratch:
         writer = TableWriter(scratch)
-        for output in _outputs(chain, batches, tally):
+        for read, output in results:
             writer.add(output)
+            tally.read += read
             tally.accepted += sum(len(rows.time) for rows in output.soc)
             for rejected in output.rejected:
                 tally.reject(rejected.reason, rejected.detail, len(rejected.samples))
@@ -62,13 +74,3 @@ def run(
     for stale in earlier - set(summary.files):
         (folder / stale).unlink(missing_ok=True)
     return summary
-
-
-def _outputs(chain: Chain, batches: Iterable[Samples], tally: Tally) -> Iterator[Output]:
-    for samples in batches:
-        tally.read += len(samples)
-        try:
-            yield chain.feed(samples)
-        except UnknownAssetError as error:
-            tally.reject("unknown_asset", str(error), len(samples))
-    yield chain.flush()
