@@ -79,9 +79,17 @@ def _pools(count: int, fleet: Fleet) -> list[ProcessPoolExecutor]:
         return []
     context = multiprocessing.get_context("spawn")  # polars has threads, which a fork would lose
     try:
-        return [ProcessPoolExecutor(1, context, _start, (fleet,)) for _ in range(count)]
+        pools = [ProcessPoolExecutor(1, context, _start, (fleet,)) for _ in range(count)]
     except (OSError, NotImplementedError):
         return []
+    if hasattr(signal, "pthread_sigmask"):  # inherited, so that Ctrl-C cannot catch one starting
+        before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+        try:
+            for pool in pools:
+                pool.submit(os.getpid)  # a pool starts its process with its first task
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, before)
+    return pools
 
 
 class _Shards:
