@@ -1,27 +1,17 @@
 """`cellgauge run` on a log and on one ten times as long: its CPU time and its peak memory."""
 
-import os
-import subprocess
-import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
 import polars as pl
 
+from benchmarks.commands import cost
 from benchmarks.tables import against, print_table
 
 CELLS = 16
-ROWS = 50_000  # the long log fills every buffer several times
+ROWS = 25_000  # the long log fills every buffer more than once
 START_ROWS = 600
-
-# A child's peak memory starts from its parent's, so a small process stands in between.
-LAUNCH = """
-import resource, subprocess, sys
-subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
-used = resource.getrusage(resource.RUSAGE_CHILDREN)
-print(used.ru_utime + used.ru_stime, used.ru_maxrss)
-"""
 
 
 def main() -> None:
@@ -46,11 +36,8 @@ def _measure(folder: Path, form: str, rows: int) -> tuple[float, float]:
     """CPU seconds and peak megabytes."""
     log = folder / f"log.{form}"
     (_log(rows).sink_csv if form == "csv" else _log(rows).sink_parquet)(log)
-    program = [sys.executable, "-c", "from cellgauge.cli import main; main()"]
-    run = ["run", os.fspath(log), "--profile", "lead-carbon", "--out", os.fspath(folder / "out")]
-    printed = subprocess.check_output([sys.executable, "-c", LAUNCH, *program, *run])
-    seconds, peak = map(float, printed.split())
-    return seconds, peak / (1e6 if sys.platform == "darwin" else 1e3)
+    used = cost("run", log, "--profile", "lead-carbon", "--out", folder / "out")
+    return used.cpu_s, used.megabytes
 
 
 def _log(rows: int) -> pl.LazyFrame:
