@@ -16,6 +16,19 @@ from faust.types import TP, Message, StreamT
 TAKE_BYTES = 2 << 20
 """Bounds how long one agent keeps the event loop from the others."""
 
+FETCH_WAIT_MS = 100
+"""A fetch leaves out the partitions whose last batch is unread, and the next waits for its end.
+
+With Faust's 1.5 s, a burst of blocks stood still for that long after each megabyte.
+"""
+
+
+class ConsumerThread(aiokafka.AIOKafkaConsumerThread):
+    def _create_worker_consumer(self, transport: aiokafka.Transport) -> AIOKafkaConsumer:
+        consumer = super()._create_worker_consumer(transport)
+        consumer._fetch_max_wait_ms = FETCH_WAIT_MS
+        return consumer
+
 
 class Consumer(aiokafka.Consumer):
     """Fetches no input between the start of a rebalance and the seek that ends it.
@@ -28,6 +41,9 @@ class Consumer(aiokafka.Consumer):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self._moving = asyncio.Lock()  # both a fetch and a seek move the position
+
+    def _new_consumer_thread(self) -> ConsumerThread:
+        return ConsumerThread(self, loop=self.loop, beacon=self.beacon)
 
     async def _getmany(self, active_partitions: set[TP] | None, timeout: float) -> Any:
         behind = cast(App, self.app).backed_up()

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 from faust.types import TP
 
-from cellgauge.agents.faust_internals import App
+from cellgauge.agents.faust_internals import FETCH_WAIT_MS, App
 
 INPUT, CHANGELOG = TP("input", 0), TP("app-stage-changelog", 0)
 
@@ -69,6 +69,16 @@ def test_nothing_is_fetched_for_an_agent_that_has_fallen_behind():
         assert set(await app.consumer._getmany({INPUT, CHANGELOG}, 0)) == {CHANGELOG}
 
     on_app(scenario)
+
+
+def test_a_fetch_of_idle_partitions_is_soon_over():
+    async def run():
+        app = App("app", broker="kafka://127.0.0.1:1", web_enabled=False)
+        consumer = app.consumer._thread._create_worker_consumer(app.transport)  # never connects
+        assert consumer._fetch_max_wait_ms == FETCH_WAIT_MS
+        await consumer.stop()
+
+    asyncio.run(run())
 
 
 def test_the_producer_is_idempotent():
