@@ -10,7 +10,7 @@ from aiokafka.partitioner import DefaultPartitioner
 from faust.types import Message
 from msgspec.structs import replace
 
-from cellgauge.agents import limits, metrics
+from cellgauge.agents import inbox, limits, metrics
 from cellgauge.agents.agent import Agent
 from cellgauge.agents.faust_internals import App
 from cellgauge.agents.points import thin
@@ -23,6 +23,7 @@ from cellgauge.pipeline.stages.denoise import DenoiseStage
 from cellgauge.schemas import codec
 from cellgauge.schemas import message as wire
 from cellgauge.schemas.errors import FormatError, InputError, UnknownAssetError
+from cellgauge.schemas.fleet import Battery
 from cellgauge.schemas.results import Alert, Output, Rejected
 from cellgauge.schemas.samples import Samples
 
@@ -117,6 +118,9 @@ class InputAgent(StageAgent):
     def preview(self, asset: Asset) -> Output:
         """What can be said if nothing follows. Leaves the state as it is."""
 
+    async def catch_up(self, asset: Asset) -> None:
+        """Bring the state up to all that has been heard."""
+
     def restore(self) -> None:
         super().restore()
         # When each asset with an unpreviewed window was last heard, the longest silent first.
@@ -152,6 +156,7 @@ class InputAgent(StageAgent):
             del self._heard[key]
             with contextlib.suppress(UnknownAssetError):  # it has left the fleet file
                 asset = self.assets.edit(key)
+                await self.catch_up(asset)
                 await self.publish(asset, self.preview(asset), provisional=True)
                 asset.record.unflushed = False
 
@@ -162,6 +167,9 @@ class RawAgent(InputAgent):
     def preview(self, asset: Asset) -> Output:
         assert isinstance(asset.stage, DenoiseStage)
         return asset.stage.flush(asset.state)
+
+    async def catch_up(self, asset: Asset) -> None:
+        await self._advance(asset, [])
 
     def restore(self) -> None:
         super().restore()
@@ -208,23 +216,38 @@ class RawAgent(InputAgent):
         fresh = [reading for message, reading in arrivals if message.offset > asset.record.offset]
         if not fresh:
             return
-        heard_until, latest = asset.state.silence.last, arrivals[-1][0]
-        for samples in wire.to_samples(fresh):
-            output = _step(asset, samples)
-            if asset.record.silent and asset.state.silence.last > heard_until:
-                _settle_silence(asset, asset.record.silent, output)
-            await self.publish(asset, output, provisional=False)
+        heard_until, latest = _last_heard(asset), arrivals[-1][0]
+        if urgent := _set_by(asset, fresh):
+            await self._advance(asset, urgent)
         # The first sample after a pause waits for the next, but shows that the asset is alive.
         waits = asset.state.waiting is not None and not asset.record.silent
-        if waits or asset.state.silence.last > heard_until:
+        if waits or _last_heard(asset) > heard_until:
             self._expect(key, asset, latest.timestamp)
         self.heard(key, asset, latest.offset)
         metrics.SAMPLES.inc(len(fresh))
 
+    async def _advance(self, asset: Asset, readings: list[wire.Reading]) -> None:
+        """Step the inbox, and then these."""
+        batches = list(wire.to_samples(readings))
+        if asset.record.inbox:
+            waited = inbox.unpack(asset.name, asset.record.inbox, asset.state.widths)
+            alike = bool(batches) and batches[0].widths == waited.widths
+            batches[:alike] = [Samples.concat([waited, *batches[:alike]])]
+            asset.record.inbox = bytearray()
+        heard_until, asset.calm = asset.state.silence.last, None
+        for samples in batches:
+            output = _step(asset, samples)
+            if asset.record.silent and asset.state.silence.last > heard_until:
+                _settle_silence(asset, asset.record.silent, output)
+            await self.publish(asset, output, provisional=False)
+        if readings and not asset.record.silent:
+            battery = Battery(asset.stage.settings, asset.stage.profile)
+            asset.calm = inbox.calm_after(battery, asset.state, batches[-1])
+
     def _expect(self, key: Key, asset: Asset, sent: float) -> None:
         """Set the asset's deadline. A replayed log has none: its end says nothing about now."""
         silence, waiting = asset.state.silence, asset.state.waiting
-        times = [silence.last, *(waiting.time if waiting else ())]
+        times = [_last_heard(asset), *(waiting.time if waiting else ())]
         if silence.last > -math.inf and any(abs(sent - t) < silence.limit for t in times):
             self._deadlines.due[key] = asset.record.silent_at = sent + silence.limit
         else:
@@ -238,9 +261,25 @@ class RawAgent(InputAgent):
         for key in self._deadlines.expired(time.time()):
             with contextlib.suppress(UnknownAssetError):
                 asset = self.assets.edit(key)
+                await self.catch_up(asset)
                 alert = asset.state.silence.pending(asset.name)
                 asset.record.silent_at, asset.record.silent = None, alert
                 await self.publish(asset, Output(alerts=[alert]), provisional=True)
+
+
+def _set_by(asset: Asset, readings: list[wire.Reading]) -> list[wire.Reading]:
+    """Put the first readings into the inbox, for as long as they may wait. Gives the rest."""
+    if asset.calm is None or len(readings) > asset.calm.room:
+        return readings
+    for number, reading in enumerate(readings):
+        if (row := asset.calm.admit(reading)) is None:
+            return readings[number:]
+        asset.record.inbox += row
+    return []
+
+
+def _last_heard(asset: Asset) -> float:
+    return asset.calm.newest if asset.calm else float(asset.state.silence.last)
 
 
 def _step(asset: Asset, samples: Samples) -> Output:

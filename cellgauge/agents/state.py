@@ -12,6 +12,7 @@ import msgspec
 from faust.types import TableT
 
 from cellgauge.agents import limits
+from cellgauge.agents.inbox import Calm
 from cellgauge.agents.outbox import Outbox
 from cellgauge.agents.topics import MAX_RECORD_BYTES
 from cellgauge.pipeline import resume
@@ -41,8 +42,9 @@ class Record(msgspec.Struct):
     silent_at: float | None = None  # on the wall clock, if nothing is heard by then
     silent: Alert | None = None  # published by the wall clock, and not yet borne out
     basis: resume.Basis = {}  # the settings that `state` was learned under
-    checksum: int | None = None  # CRC-32 of `state`
+    checksum: int | None = None  # CRC-32 of `state`, then `inbox`
     notices: list[Alert] = []  # of a restart, to go out with the next results
+    inbox: bytearray = bytearray()  # rows up to `offset` that `state` has yet to take
 
 
 @dataclass(slots=True)
@@ -51,6 +53,7 @@ class Asset:
     stage: Stage[Any, Any]
     state: Any
     record: Record
+    calm: Calm | None = None  # the rows that may join the inbox
 
     def say(self, text: str, alerts: list[Alert]) -> None:
         """Tell of a restart, in the log and with the next results."""
@@ -116,18 +119,19 @@ class AssetStates:
         changelog = self._table.changelog_topic.get_topic_name()
         for key in self._changed:
             asset = self._live[key]
-            state = codec.encode(asset.state)
-            if len(state) > MAX_STATE_BYTES:
+            state, inbox = codec.encode(asset.state), asset.record.inbox
+            if len(state) + len(inbox) > MAX_STATE_BYTES:
                 log.warning(
                     "%s of %r: %d bytes are too many to store, so a successor would start afresh",
-                    *(asset.stage.name, asset.name, len(state)),
+                    *(asset.stage.name, asset.name, len(state) + len(inbox)),
                 )
-                state = b""
+                state, inbox = b"", bytearray()
             record = msgspec.structs.replace(
                 asset.record,
                 state=state,
                 basis=resume.basis(asset.stage),
-                checksum=zlib.crc32(state),
+                checksum=zlib.crc32(inbox, zlib.crc32(state)),
+                inbox=inbox,
             )
             await outbox.send(changelog, _table_key(key), codec.encode(record), partition=key[0])
         self._changed.clear()
@@ -136,7 +140,7 @@ class AssetStates:
 def _open(stored: bytes) -> Record:
     """Raises `FormatError`."""
     record = codec.decode(stored, Record)
-    if record.checksum not in (None, zlib.crc32(record.state)):
+    if record.checksum not in (None, zlib.crc32(record.inbox, zlib.crc32(record.state))):
         raise FormatError("its checksum is wrong")
     if not record.state:
         raise FormatError("it was too large to store")

@@ -61,10 +61,16 @@ def conform(stored: Array, dtype: np.dtype[Any]) -> Array:
 
 def _pack(value: Any) -> Any:
     if isinstance(value, np.ndarray):
-        return dtype_to_descr(value.dtype), value.shape, value.tobytes()
+        return _describe(value.dtype), value.shape, value.tobytes()
     if isinstance(value, np.generic):
         return value.item()
     raise NotImplementedError(f"cannot store a {type(value).__name__}")
+
+
+@functools.lru_cache(maxsize=256)
+def _describe(dtype: np.dtype[Any]) -> msgspec.Raw:
+    """Kept, since describing a record takes far longer than storing it."""
+    return msgspec.Raw(msgspec.msgpack.encode(dtype_to_descr(dtype)))
 
 
 def _unpack(_: type, value: Any) -> Any:

@@ -87,7 +87,7 @@ def encode(readings: Sequence[Reading]) -> bytes:
 
 def to_samples(readings: Sequence[Reading]) -> Iterator[Samples]:
     """One asset's readings, in order, split wherever the number of channels changes."""
-    for _, group in itertools.groupby(readings, _widths):
+    for _, group in itertools.groupby(readings, widths_of):
         run = list(group)
         columns: dict[str, Any] = {
             **{name: [getattr(reading, name) for reading in run] for name in VECTORS},
@@ -133,7 +133,8 @@ def _too_deep(data: bytes) -> bool:
     return bool(np.cumsum(2 * opens - 1).max(initial=0) > MAX_DEPTH)
 
 
-def _widths(reading: Reading) -> tuple[int, int, int]:
+def widths_of(reading: Reading) -> tuple[int, int, int]:
+    """As `Samples.widths`."""
     return (
         len(reading.cell_voltages or ()),
         len(reading.cell_temperatures or ()),

@@ -49,7 +49,7 @@ class Cutter:
 
     def cut(self, pace: Pace, held: Samples, series: int, horizon: float) -> list[Block]:
         """The windows that no sample from `horizon` on can change. Moves `pace` past them."""
-        rules = Rules(min(self._rows, _rows_that_fit(held)), self._gap_s, self._idle_current)
+        rules = Rules(min(self._rows, rows_that_fit(held)), self._gap_s, self._idle_current)
         before = pace.time, pace.current, pace.voltage
         ends, steps, gaps, pace.steps = _cut(
             held.time, held.current, held.voltage, before, pace.steps, pace.hidden, horizon, rules
@@ -67,7 +67,7 @@ class Cutter:
         return blocks
 
 
-def _rows_that_fit(samples: Samples) -> int:
+def rows_that_fit(samples: Samples) -> int:
     """The largest power of two that keeps a block, with all that stages add, in `BLOCK_BYTES`."""
     cells, temperatures, branches = samples.widths
     row = 8 * 9 + 4 * (2 * cells + temperatures + branches)  # cell voltages: raw and denoised
