@@ -23,6 +23,8 @@ def compare_points(name: str, expected: pl.DataFrame, rows: Rows) -> list[str]:
     stored = pl.DataFrame(rows, schema).with_columns(pl.col(pl.String).replace("", None))
     stored = stored.cast(expected.schema)
     key = [column for column in (*TAGS, "time") if column in expected]
+    # A row in which nothing is known, such as that of a cell never read, is no point.
+    expected = expected.filter(pl.any_horizontal(pl.exclude(key).is_not_null()))
     both = expected.join(stored, key, nulls_equal=True, suffix=" stored")
     found = {
         "missing": expected.join(stored, key, "anti", nulls_equal=True).select(key),

@@ -91,7 +91,7 @@ def test_a_gap_is_not_counted_and_widens_the_band(run):
     before, truth = string(np.full(600, -100.0))
     after, _ = string(np.full(600, -100.0), socs=truth[-1], start=4200)
     soc = run(before, after, initial_soc=0.7)["soc"]
-    assert soc["soc"][600] == pytest.approx(soc["soc"][599], abs=0.03)  # counting takes 0.2
+    assert soc["soc"][600] == pytest.approx(truth[-1, 0], abs=0.03)  # counting takes 0.2
     assert soc["soc_std"][600] > soc["soc_std"][599]
 
 
