@@ -41,7 +41,7 @@ def _rows(folder: Path) -> Iterator[list[object]]:
     started = statistics.median(start.wall_s for start in starts)
     yield ["`--help`, s", against("help", helped, most=0.5), ""]
     yield ["`run` on a small log, s", against("small log", started, most=3), "16 cells, 600 rows"]
-    start_s = run(small).cpu_s
+    start_s = statistics.median(start.cpu_s for start in starts)
 
     def growth(what: str, few: Cost, many: Cost) -> Iterator[list[object]]:
         before, after = few.cpu_s - start_s, many.cpu_s - start_s
@@ -65,12 +65,13 @@ def _rows(folder: Path) -> Iterator[list[object]]:
         yield ["Two cores against one", gain, times]
     yield from growth("assets", run(_write(folder / "few.parquet", batches)), one)
 
+    # One string's time would drown in the scatter of start-up, so it is a tenth of ten strings'.
     single = [samples for samples in batches if samples.asset == batches[0].asset]
-    logs = (
-        _write(folder / "narrow.parquet", single),
-        _write(folder / "wide.parquet", _wider(single)),
-    )
-    yield from growth("cells", *map(run, logs))
+    repeated = [replace(s, asset=f"{s.asset}-{n}") for s in single for n in range(COPIES)]
+    ten = run(_write(folder / "repeated.parquet", repeated))
+    narrow = run(_write(folder / "narrow.parquet", single))
+    narrow = narrow._replace(cpu_s=start_s + (ten.cpu_s - start_s) / COPIES)
+    yield from growth("cells", narrow, run(_write(folder / "wide.parquet", _wider(single))))
 
 
 def _simulated(strings: int, cells: int, rows: int) -> list[Samples]:
