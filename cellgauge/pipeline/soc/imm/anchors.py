@@ -129,14 +129,8 @@ def complete_charge(
     # At a low float voltage, the current of a lead cell tapers long before it is full.
     unfinished = rested_voltage(model, UNFINISHED, 1.0) + look_up(table[GASSING], UNFINISHED)
     for cell in range(len(voltages)):
-        if not voltages[cell] >= max(tuning.full_voltage, unfinished):
-            continue
-        if not filters.cells[cell].at_end:
-            # The first reading also tells on the capacity and the sensor's offset.
-            for m in range(MODELS):
-                observe(filters.mean[m], filters.covariance[m], cell, SOC, 1.0, END_ERROR**2)
-        set_state(filters, SOC, cell, 1.0, END_ERROR**2)
-        filters.cells[cell].at_end = True
+        if voltages[cell] >= max(tuning.full_voltage, unfinished):
+            _reach_end(filters, cell, 1.0)
 
 
 @part
@@ -149,12 +143,17 @@ def complete_discharge(tuning: Tuning, filters: Filters, celsius: float, voltage
     for c, cell in enumerate(filters.cells):
         sinking = cell.soc < LOW_SOC and cell.voltage < NEAR_CUT_OFF * tuning.empty_voltage
         if sinking and voltages[c] <= tuning.empty_voltage and not cell.at_end:
-            for m in range(MODELS):
-                observe(
-                    filters.mean[m], filters.covariance[m], c, SOC, NEARLY_EMPTY / 2, END_ERROR**2
-                )
-            set_state(filters, SOC, c, NEARLY_EMPTY / 2, END_ERROR**2)
-            cell.at_end = True
+            _reach_end(filters, c, NEARLY_EMPTY / 2)
+
+
+@part
+def _reach_end(filters: Filters, cell: int, soc: float) -> None:
+    """Set a cell full or empty. Its arrival also tells on the capacity and the sensor's offset."""
+    if not filters.cells[cell].at_end:
+        for m in range(MODELS):
+            observe(filters.mean[m], filters.covariance[m], cell, SOC, soc, END_ERROR**2)
+    set_state(filters, SOC, cell, soc, END_ERROR**2)
+    filters.cells[cell].at_end = True
 
 
 @part
