@@ -68,14 +68,15 @@ def fit(
         from cellgauge.pipeline.fit.toml import profile_toml
 
         battery, runs = fleet.batteries[0], []
+        notes: list[str] = []
         for done, (log, is_slow) in enumerate(logs, start=1):
-            runs += runs_of(log.name, read_log(log, log_options), battery, is_slow)
+            runs += runs_of(log.name, read_log(log, log_options), battery, is_slow, notes.append)
             advance(0.3 * done / len(logs))
         result = fit_profile(runs, battery.profile.chemistry)
         out.parent.mkdir(parents=True, exist_ok=True)
         out.write_text(profile_toml(result.profile), encoding="utf-8")
         write_plot(result, plot)
-    _print_fit(result, out, plot)
+    _print_fit(result._replace(notes=notes + result.notes), out, plot)
 
 
 def _print_fit(result: "Fit", out: Path, plot: Path) -> None:

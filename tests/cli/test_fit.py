@@ -1,5 +1,7 @@
 """`cellgauge fit` on a cell whose parameters are known, and on logs that cannot support a fit."""
 
+import json
+
 import numpy as np
 import polars as pl
 import pytest
@@ -105,6 +107,20 @@ def test_a_steady_current_shows_no_resistance(tmp_path, capsys):
         tmp_path, capsys, "--slow", slow(tmp_path / "s.csv"), "--dynamic", steady
     )
     assert code == 2 and "resistance is unknown" in printed.err
+
+
+def test_messages_may_lack_sensors_and_what_is_rejected_or_assumed_is_said(tmp_path, capsys):
+    rows = pl.read_csv(cycles(tmp_path / "c.csv")).iter_rows()
+    messages = [{"time": t, "current": i, "cell_voltages": [v, v]} for t, v, i in rows]
+    messages[300] = {"time": messages[300]["time"], "current": 25, "voltage": 6.8}
+    lines = [json.dumps(message) for message in messages]
+    lines[100:100] = ["cut off", lines[99], lines[99]]
+    (tmp_path / "c.jsonl").write_text("\n".join(lines))
+    code, printed, out = fit(tmp_path, capsys, "--dynamic", str(tmp_path / "c.jsonl"))
+    assert code == 0
+    assert "c.jsonl: 3 of 951 rows were rejected, most often as duplicate" in printed.out
+    assert "c.jsonl: it has no temperature" in printed.out
+    assert assert_is_the_cell(out, volts=0.015, most_ohms=OHMS + PAIR_OHMS).series == 2
 
 
 def test_a_log_is_not_overwritten(tmp_path, capsys):

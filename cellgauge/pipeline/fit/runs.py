@@ -1,7 +1,7 @@
 """Logs cut into unbroken runs of the mean cell's voltage, current and temperature."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,6 +14,7 @@ from cellgauge.schemas.arrays import Array
 from cellgauge.schemas.block import Block
 from cellgauge.schemas.errors import InputError
 from cellgauge.schemas.fleet import Battery
+from cellgauge.schemas.results import Output, Rejected
 from cellgauge.schemas.samples import Samples
 
 LEAST_SAMPLES = 20  # a shorter run shows nothing
@@ -42,40 +43,91 @@ class Run:
         return np.diff(self.time, prepend=self.time[0])
 
 
-def runs_of(name: str, log: Iterable[Samples], battery: Battery, slow: bool) -> list[Run]:
-    """Clean a log as `run` would for a battery of the same chemistry. Raises `InputError`."""
+def runs_of(
+    name: str,
+    log: Iterable[Samples],
+    battery: Battery,
+    slow: bool,
+    note: Callable[[str], None] = lambda _: None,
+) -> list[Run]:
+    """Clean a log as `run` would for a battery of the same chemistry. Raises `InputError`.
+
+    `note` is told, in a sentence each, what was rejected and what had to be assumed.
+    """
     assets = defaultdict(list)
     for samples in log:
         assets[samples.asset].append(samples)
     runs: list[Run] = []
+    rejected: list[Rejected] = []
+    blocks: list[Block] = []
     for batches in assets.values():
-        samples = Samples.concat(batches)
-        # The capacity is yet to be found; for telling readings from garbage, any near size does.
-        amperes = np.abs(samples.current[np.isfinite(samples.current)])
-        size = float(np.quantile(amperes, 0.99)) if len(amperes) else 0.0
-        guess = battery._replace(profile=battery.profile.scaled_to(size or 1.0))
-        # At that size a slow test's plateau would pass for a frozen voltage.
-        stage = DenoiseStage(guess, most_ah=max(size, _charge_spanned(samples)))
-        state, output = stage.step(stage.start(), samples)
-        output.extend(stage.flush(state))
-        blocks = [block for block in output.blocks if len(block)]
-        if not blocks:
-            raise InputError(f"{name}: no row is usable: {output.rejected[0].detail}")
-        runs += _unbroken(name, slow, blocks)
+        output = _cleaned(batches, battery)
+        rejected += output.rejected
+        if own := [block for block in output.blocks if len(block)]:
+            runs += _unbroken(name, slow, own)
+            blocks += own
+    if rejected and not blocks:
+        raise InputError(f"{name}: no row is usable: {_commonest(rejected).detail}")
     if not runs:
         raise InputError(f"{name}: no stretch of {LEAST_SAMPLES} usable rows without a gap")
+    if rejected:
+        lost, main = sum(len(rows.samples) for rows in rejected), _commonest(rejected)
+        note(
+            f"{name}: {lost:,} of {lost + sum(map(len, blocks)):,} rows were rejected, "
+            f"most often as {main.reason}: {main.detail}."
+        )
+    if not any(np.isfinite(block.samples.temperature).any() for block in blocks):
+        note(f"{name}: it has no temperature, so {REFERENCE_C:g} °C is assumed.")
     return runs
 
 
-def _charge_spanned(samples: Samples) -> float:
+def _cleaned(batches: list[Samples], battery: Battery) -> Output:
+    """One asset's blocks and rejections. Its batches may differ in their numbers of sensors."""
+    time = np.concatenate([samples.time for samples in batches])
+    current = np.concatenate([samples.current for samples in batches])
+    # The capacity is yet to be found; for telling readings from garbage, any near size does.
+    amperes = np.abs(current[np.isfinite(current)])
+    size = float(np.quantile(amperes, 0.99)) if len(amperes) else 0.0
+    guess = battery._replace(profile=battery.profile.scaled_to(size or 1.0))
+    # At that size a slow test's plateau would pass for a frozen voltage.
+    stage = DenoiseStage(guess, most_ah=max(size, _charge_spanned(time, current)))
+    state, output = stage.start(), Output()
+    for samples in batches:
+        state, found = stage.step(state, samples)
+        output.extend(found)
+    output.extend(stage.flush(state))
+    return output
+
+
+def _commonest(rejected: list[Rejected]) -> Rejected:
+    """The first case of the reason that cost the most rows."""
+    rows: Counter[str] = Counter()
+    for each in rejected:
+        rows[each.reason] += len(each.samples)
+    return max(rejected, key=lambda each: rows[each.reason])
+
+
+def _charge_spanned(time: Array, current: Array) -> float:
     """Ah, roughly, from rows that are yet to be cleaned."""
-    step = np.diff(samples.time)
-    counted = (step > 0) & (step <= LONGEST_GAP_S) & np.isfinite(samples.current[1:])
-    return float(np.ptp(np.cumsum(np.r_[0, step[counted] * samples.current[1:][counted]]))) / 3600
+    step = np.diff(time)
+    counted = (step > 0) & (step <= LONGEST_GAP_S) & np.isfinite(current[1:])
+    return float(np.ptp(np.cumsum(np.r_[0, step[counted] * current[1:][counted]]))) / 3600
+
+
+def _mean_cell(block: Block) -> Samples:
+    samples = block.samples
+    return Samples.of(
+        samples.asset,
+        samples.time,
+        current=samples.current,
+        voltage=samples.voltage / block.series,
+        temperature=samples.temperature,
+        resistance=samples.resistance / block.series,
+    )
 
 
 def _unbroken(name: str, slow: bool, blocks: list[Block]) -> Iterator[Run]:
-    samples, series = Samples.concat([block.samples for block in blocks]), blocks[0].series
+    samples = Samples.concat([_mean_cell(block) for block in blocks])
     step = np.concatenate([block.step for block in blocks])
     gap = np.concatenate([(np.arange(len(block)) == 0) & block.after_gap for block in blocks])
     span = np.ptp(np.cumsum(samples.current * step * ~gap))
@@ -91,10 +143,10 @@ def _unbroken(name: str, slow: bool, blocks: list[Block]) -> Iterator[Run]:
             slow,
             part.time,
             part.current,
-            part.voltage / series,
+            part.voltage,
             np.full(len(rows), REFERENCE_C) if celsius is None else celsius,
-            series,
-            _filled(part.time, part.resistance / series),
+            blocks[0].series,
+            _filled(part.time, part.resistance),
         )
 
 
