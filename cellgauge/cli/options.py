@@ -125,7 +125,9 @@ def make_rules(
 ) -> tuple[tuple[AssetSettings, ...], Path, tuple[FeederSettings, ...]]:
     """The rules, each overridden by the options; their folder; the feeders. Raises `InputError`."""
     if profile is not None and fleet is not None:
-        raise InputError("give --profile or --fleet, not both")
+        raise InputError(
+            "give --profile or --fleet, not both; their CELLGAUGE_ variables count too"
+        )
     if fleet is not None:
         file = read_document(fleet, FleetFile)
         rules, folder, feeders = file.assets, fleet.parent, file.feeders
@@ -181,6 +183,4 @@ def _override(rule: AssetSettings, key: str, value: Any, flag: str) -> AssetSett
     try:
         return convert(values, AssetSettings, f"{flag} {value}")
     except InputError as error:
-        problem = str(error).partition(" - at `$")[0]  # the flag says where
-        hint = "; use charge-positive or discharge-positive" if name == "current_sign" else ""
-        raise InputError(problem + hint) from error
+        raise InputError(str(error).partition(" - at `$")[0]) from error  # the flag says where

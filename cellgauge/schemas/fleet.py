@@ -5,6 +5,7 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
+import numpy as np
 from msgspec import Meta
 
 from cellgauge.schemas.documents import Section, convert, read_document
@@ -102,7 +103,8 @@ class Fleet:
     @classmethod
     def uniform(cls, profile: str | Path, **settings: Any) -> Self:
         """A fleet of one kind of battery, with the keys of a rule. Raises `InputError`."""
-        return cls([convert({"profile": str(profile), **settings}, AssetSettings, "settings")])
+        plain = {key: v.item() if isinstance(v, np.generic) else v for key, v in settings.items()}
+        return cls([convert({"profile": str(profile), **plain}, AssetSettings, "settings")])
 
     def battery(self, asset: str) -> Battery:
         """Raises `UnknownAssetError`."""

@@ -156,11 +156,10 @@ def load_profile(name: str | Path, folder: Path = Path()) -> Profile:
     if name in CHEMISTRIES:
         return read_document(BUILT_IN / f"{name}.toml", Profile)
     if not (folder / name).is_file():
-        raise InputError(f"profile {str(name)!r} is neither a file nor one of {_NAMES}")
+        where = "" if folder == Path() or Path(name).is_absolute() else f" in {folder}"
+        names = ", ".join(CHEMISTRIES)
+        raise InputError(f"profile {str(name)!r} is neither a file{where} nor one of {names}")
     return read_document(folder / name, Profile)
-
-
-_NAMES = ", ".join(CHEMISTRIES)
 
 
 def _require_rising(**columns: tuple[float, ...]) -> None:

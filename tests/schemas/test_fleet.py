@@ -1,5 +1,6 @@
 import shutil
 
+import numpy as np
 import pytest
 
 from cellgauge.schemas.errors import InputError, UnknownAssetError
@@ -9,7 +10,7 @@ from cellgauge.schemas.profile import BUILT_IN
 
 def load(folder, rules):
     path = folder / "fleet.toml"
-    path.write_text(f"version = 1\nassets = [{rules}]")
+    path.write_text(f"version = 1\nassets = [{rules}]", encoding="utf-8")
     return Fleet.load(path)
 
 
@@ -38,7 +39,10 @@ def test_a_profile_is_found_beside_the_fleet_file(tmp_path):
         ('{profile = "lead-carbon", seires = 2}', "seires"),
         ('{profile = "lead-carbon", capacity_ah = nan}', "capacity_ah"),
         ('{profile = "lead-carbon", denoise = {alpha = 2}}', "alpha"),
-        ('{profile = "absent.toml"}', "absent.toml"),
+        ('{profile = "absent.toml"}', "'absent.toml' is neither a file in /"),
+        ('{profile = "lfp", method = "ekf"}', "'ekf'; use ah-lssvm or coulomb or imm-ukf"),
+        ('{profile =\u00a0"lfp"}', "line 2, column 21.: no-break space"),
+        ("{profile = “lfp”}", "left double quotation mark"),
     ],
 )
 def test_an_unusable_file_names_the_cause_in_one_line(tmp_path, rules, cause):
@@ -47,6 +51,23 @@ def test_an_unusable_file_names_the_cause_in_one_line(tmp_path, rules, cause):
     assert "\n" not in str(error.value)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_file_may_be_saved_as_windows_does(tmp_path, encoding):
+    text = 'version = 1\r\n[[assets]]\r\nmatch = "Süd"\r\nprofile = "lfp"\r\n'
+    (tmp_path / "fleet.toml").write_bytes(text.encode(encoding))
+    assert Fleet.load(tmp_path / "fleet.toml").battery("Süd").profile.chemistry == "lfp"
+    (tmp_path / "fleet.toml").write_bytes(text.encode("cp1252"))
+    with pytest.raises(InputError, match="save it as UTF-8"):
+        Fleet.load(tmp_path / "fleet.toml")
+
+
 def test_settings_given_directly_are_checked_too():
     with pytest.raises(InputError, match="initial_soc"):
         Fleet.uniform("lead-carbon", initial_soc=80)
+
+
+def test_settings_may_be_numpy_s_numbers():
+    settings = Fleet.uniform("lfp", capacity_ah=np.float64(280), series=np.int64(16)).battery("a")[
+        0
+    ]
+    assert (settings.capacity_ah, settings.series) == (280, 16)

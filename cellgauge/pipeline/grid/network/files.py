@@ -8,6 +8,7 @@ from cellgauge.pipeline.grid.network.matpower import case_elements, read_mat
 from cellgauge.pipeline.grid.network.model import Network
 from cellgauge.pipeline.grid.network.pandapower_elements import net_elements
 from cellgauge.pipeline.grid.network.pandapower_json import Tables
+from cellgauge.schemas.documents import read_text
 from cellgauge.schemas.errors import InputError
 
 IEEE33_CASE = Path(__file__).with_name("ieee33.m")
@@ -37,7 +38,7 @@ def _elements(path: Path) -> Elements:
         case ".json":
             return net_elements(Tables(path.read_bytes()))
         case ".m":
-            return case_elements(read_m(path.read_text("utf-8-sig", errors="replace")))
+            return case_elements(read_m(read_text(path, errors="replace")))
         case ".mat":
             return case_elements(read_mat(path.read_bytes()))
     raise InputError("a network is pandapower JSON (.json) or a MATPOWER case (.m, .mat)")

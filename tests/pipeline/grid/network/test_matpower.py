@@ -50,6 +50,11 @@ def test_buses_keep_their_numbers_and_branches_count_from_one(newline, read):
     assert np.degrees(network.start_angles) == pytest.approx([5, -25, -25])
 
 
+def test_a_case_may_be_in_utf_16(tmp_path):
+    (tmp_path / "case.m").write_text(CASE, encoding="utf-16")
+    assert load_network(tmp_path / "case.m").base_mva == 100
+
+
 @pytest.mark.parametrize("in_a_struct", [True, False])
 def test_a_mat_file_gives_the_same_network(in_a_struct, read, tmp_path):
     case = read_m(CASE)
