@@ -59,6 +59,8 @@ def run(
         n=n,
         alpha=alpha,
     )
+    # A rule turns its assets' currents, so one that gets its sign here must have the rules' sign.
+    signs = {battery.settings.current_sign for battery in batteries.batteries}
     log_options = options.make_log_options(
         columns,
         asset,
@@ -67,7 +69,7 @@ def run(
         date_order=date_order,
         decimal=decimal,
         encoding=encoding,
-        current_sign=current_sign,
+        current_sign=signs.pop() if len(signs) == 1 else None,
     )
     results = {(out / name).resolve() for name in file_names(csv)}
     for log in logs:  # before the work starts, so that a bad last file does not waste it

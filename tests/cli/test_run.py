@@ -72,6 +72,15 @@ def test_the_sign_of_the_current_is_flipped_once(run_on):
     assert soc["current"].to_numpy() == pytest.approx(-10)
 
 
+def test_a_fleet_file_s_sign_does_not_turn_a_current_that_a_state_signs(run_on):
+    rows = "".join(f"{t},10,2.05,discharge\n" for t in range(100))
+    Path("log.csv").write_text("Test Time / s,Current / A,Voltage / V,State\n" + rows)
+    rule = '{profile = "lead-carbon", current_sign = "discharge-positive"}'
+    Path("fleet.toml").write_text(f"version = 1\nassets = [{rule}]")
+    soc, _ = run_on("log.csv", "--fleet fleet.toml")
+    assert soc["current"].to_numpy() == pytest.approx(-10)
+
+
 def test_the_summary_shows_names_as_text(cellgauge):
     name = "[red]:fire:[/x]"
     code, shown, _ = cellgauge(
@@ -95,6 +104,7 @@ def test_the_summary_shows_names_as_text(cellgauge):
         ("log.csv --out o --profile lead-carbon --capacity nan", "--capacity"),
         ("log.csv --out o --profile lead-carbon --initial-soc 80", "--initial-soc"),
         ("log.csv --out o --profile lead-carbon --current-sign up", "discharge-positive"),
+        ("log.csv --out o --profile lead-carbon --method ekf", "wavelet-ekf"),
         ("log.csv --out o --profile lead-carbon --denoise-wavelet ripple", "ripple"),
         ("log.csv --out o --profile lead-carbon --column current", "ROLE=HEADER"),
         ("log.csv --out o --profile lead-carbon --start noon", "--start"),
