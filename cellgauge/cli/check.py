@@ -12,8 +12,9 @@ from rich.text import Text
 from cellgauge.agents import security
 from cellgauge.agents.settings import SINK, InfluxSettings
 from cellgauge.cli import options
+from cellgauge.cli.kafka_options import kafka_settings
 from cellgauge.cli.output import console, printable
-from cellgauge.cli.worker import TOKEN_VARIABLE, kafka_settings, worker
+from cellgauge.cli.worker import TOKEN_VARIABLE, worker
 from cellgauge.pipeline.fleet_check import Verdict, check_feeders, check_rules
 from cellgauge.schemas.errors import CellgaugeError, InputError
 

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from cellgauge.agents.settings import KafkaSettings
+from cellgauge.cli.kafka_options import Kafka, Prefix, kafka_settings
 from cellgauge.cli.output import printable
-from cellgauge.cli.worker import Kafka, Prefix, kafka_settings
 from cellgauge.schemas.errors import InputError
 
 if TYPE_CHECKING:
@@ -57,6 +57,7 @@ def list_letters(
             rows[letter.reason] += letter.count
             yield letter
 
+    # One more than wanted, since for 0 `nlargest` would read nothing, and nothing be counted.
     shown = heapq.nlargest(latest + 1, counted(), key=lambda letter: letter.time)[:latest]
     if as_json:
         reasons = {name: {"letters": n, "count": rows[name]} for name, n in letters.most_common()}

@@ -37,7 +37,7 @@ def demo(
     say("SOC error in points, from minute 10 on, with no starting SOC given", style="bold")
     say(Padding(_soc_table(result), (0, 0, 1, 2), expand=False))
     say("Injected faults and raised alerts", style="bold")
-    say(Padding(fault_table(result.findings), (0, 0, 0, 2), expand=False))
+    say(Padding(_fault_table(result.findings), (0, 0, 0, 2), expand=False))
     say(f"  {tally(result.findings)}\n")
     _print_feeder(result.feeder)
     say("The simulated cells follow their profiles closely. Expect larger errors on real ones.")
@@ -58,7 +58,7 @@ def _print_feeder(feeder: "FeederDemo") -> None:
     say(f"  SOC RMSE in points: {', '.join(errors)}.\n")
 
 
-def fault_table(findings: "list[Finding]") -> Table:
+def _fault_table(findings: "list[Finding]") -> Table:
     table = _table("String", ">Cell", "Injected", "Alert", ">After", "Outcome")
     for finding in findings:
         table.add_row(

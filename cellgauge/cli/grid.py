@@ -102,6 +102,8 @@ def _print(summary: "GridSummary", folder: Path) -> None:
     for meter in summary.bad_data[:MOST_LINES]:
         place = f"{KINDS[meter.kind].element} {meter.element}"
         out.print(f"  {meter.instants:>6,} × {meter.kind} of {place}")
+    if len(summary.bad_data) > MOST_LINES:
+        out.print(f"  and {len(summary.bad_data) - MOST_LINES:,} more meters")
     if summary.uncheckable:
         out.print(f"  Meters that could not always be checked: {len(summary.uncheckable):,}")
     out.print()

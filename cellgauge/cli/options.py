@@ -4,6 +4,7 @@ A command lists the ones it takes, as in `capacity: options.Capacity = None`, an
 `make_fleet` or `make_log_options`.
 """
 
+import math
 from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -32,6 +33,12 @@ def setting(flag: str, metavar: str, help: str, panel: str = "Battery", **checks
         rich_help_panel=panel,
         **checks,
     )
+
+
+def finite(value: float) -> float:
+    if not math.isfinite(value):
+        raise typer.BadParameter(f"{value} is not a finite number")
+    return value
 
 
 def _log_option(flag: str, metavar: str, help: str) -> Any:

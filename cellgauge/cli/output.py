@@ -80,6 +80,8 @@ def print_alerts(out: Console, summary: "Summary | GridSummary") -> None:
     out.print(f"Alerts: {summary.alerts_raised:,} raised, {len(alerts):,} open.", style="bold")
     for alert in alerts[:MOST_LINES]:
         place = alert.asset if alert.cell is None else f"{alert.asset} cell {alert.cell}"
+        if alert.branch:
+            place += f" branch {alert.branch}"
         severity = (f"  {alert.severity:<9}", SEVERITY_STYLES[alert.severity])
         story = printable(f"{place}, {alert.kind}: {alert.evidence}")
         out.print(Text.assemble(severity, story), soft_wrap=True)
@@ -92,13 +94,12 @@ def _print_worst_cells(out: Console, summary: "Summary") -> None:
     flagged = {alert.asset for alert in summary.open_alerts}
     critical = {alert.asset for alert in summary.open_alerts if alert.severity == "critical"}
     cells = [
-        (rank, asset.asset, cell)
-        for asset in summary.assets
-        for rank, cell in enumerate(asset.worst_cells)
+        ((rank, name not in critical, name not in flagged, -cell.departure), name, cell)
+        for name, worst in ((asset.asset, asset.worst_cells) for asset in summary.assets)
+        for rank, cell in enumerate(worst)
         if cell.stands_out
     ]
-    cells.sort(key=lambda found: (found[0], found[1] not in flagged, -found[2].departure))
-    cells.sort(key=lambda found: (found[0], found[1] not in critical))
+    cells.sort(key=lambda found: found[0])
     if cells:
         out.print("\nWorst cells:", style="bold")
     for _, asset, cell in cells[:MOST_LINES]:

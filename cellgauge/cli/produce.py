@@ -6,13 +6,14 @@ from datetime import UTC
 from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
+from zoneinfo import ZoneInfo
 
 import typer
 
 from cellgauge.agents.settings import KafkaSettings
 from cellgauge.cli import options
+from cellgauge.cli.kafka_options import Kafka, Partitions, Prefix, kafka_settings
 from cellgauge.cli.output import print_notes
-from cellgauge.cli.worker import Kafka, Partitions, Prefix, finite, kafka_settings
 from cellgauge.schemas.errors import InputError
 from cellgauge.schemas.samples import Samples
 
@@ -27,7 +28,9 @@ def _simulation(flag: str, metavar: str, help: str) -> Any:
 Logs = Annotated[list[Path] | None, typer.Argument(metavar="[LOG]...", help="Logs to replay.")]
 Speed = Annotated[
     float,
-    typer.Option(metavar="X", help="1 is real time; 0 is flat out.", min=0, callback=finite),
+    typer.Option(
+        metavar="X", help="1 is real time; 0 is flat out.", min=0, callback=options.finite
+    ),
 ]
 Feeder = Annotated[
     str | None, typer.Option(metavar="NAME", help="The logs are this feeder's grid measurements.")
@@ -81,7 +84,8 @@ def produce(
 
         duration = hours * 3600
         if origin := reading.start:
-            first = origin.replace(tzinfo=origin.tzinfo or UTC).timestamp()
+            zone = ZoneInfo(timezone) if timezone else UTC
+            first = origin.replace(tzinfo=origin.tzinfo or zone).timestamp()
         else:  # no sample lies in the future when it is sent
             first = (time.time() - max(duration - (duration / speed if speed else 0), 0)) // 1
         fleet = build_fleet(simulated, strings, cells, faults=faults or ())

@@ -1,7 +1,6 @@
-"""`cellgauge worker`, and the Kafka options that it shares with other commands."""
+"""`cellgauge worker`: the stages from Kafka into InfluxDB."""
 
 import logging
-import math
 from typing import Annotated, Any, Literal
 
 import typer
@@ -10,37 +9,17 @@ from cellgauge.agents import security
 from cellgauge.agents.json_log import JsonRedactor
 from cellgauge.agents.settings import InfluxApi, InfluxSettings, KafkaSettings, WorkerSettings
 from cellgauge.cli import options
+from cellgauge.cli.kafka_options import Kafka, Partitions, Prefix, kafka_settings
 from cellgauge.cli.options import setting
 from cellgauge.schemas.errors import CellgaugeError, InputError
 
 TOKEN_VARIABLE = "CELLGAUGE_INFLUX_TOKEN"  # no flag: anyone on the machine can read those
 
 
-def finite(value: float) -> float:
-    if not math.isfinite(value):
-        raise typer.BadParameter(f"{value} is not a finite number")
-    return value
-
-
-def kafka_settings(
-    servers: str, prefix: str, partitions: int = KafkaSettings.partitions
-) -> KafkaSettings:
-    return KafkaSettings(servers, prefix, partitions, security.KafkaSecurity.from_environment())
-
-
 def _seconds(flag: str, help: str, low: float = 0, high: float | None = None) -> Any:
-    return setting(flag, "SECONDS", help, "Worker", min=low, max=high, callback=finite)
+    return setting(flag, "SECONDS", help, "Worker", min=low, max=high, callback=options.finite)
 
 
-_BROKERS = (
-    "The brokers. For TLS and SASL, set CELLGAUGE_KAFKA_ + TLS, CA_FILE, CERT_FILE, KEY_FILE, "
-    "SASL, USERNAME, and PASSWORD or PASSWORD_FILE."
-)
-Kafka = Annotated[str, setting("--kafka", "HOST:PORT,...", _BROKERS, "Kafka")]
-Prefix = Annotated[str, setting("--prefix", "NAME", "Starts each topic's name.", "Kafka")]
-Partitions = Annotated[
-    int, setting("--partitions", "N", "If the raw topic is new.", "Kafka", min=1, max=10_000)
-]
 InfluxUrl = Annotated[str, setting("--influx-url", "URL", "Where InfluxDB is.", "InfluxDB")]
 Api = Annotated[InfluxApi, setting("--influx-api", "v1|v2", "v1 is for 1.x.", "InfluxDB")]
 Bucket = Annotated[str, setting("--influx-bucket", "NAME", "Or 1.x's database.", "InfluxDB")]
