@@ -29,7 +29,7 @@ def quantity(value: float | None, unit: str, std: float | None = None) -> str:
     return f"{value / scale:,.{digits}f}{spread} {unit}".rstrip()
 
 
-def key_figures(asset: AssetSummary, notes: dict[str, Any]) -> list[Figure]:
+def key_figures(asset: AssetSummary, notes: dict[str, Any], has_temperature: bool) -> list[Figure]:
     """`notes` are the reasons and ages in the asset's last row of health."""
 
     def shown(name: str, unit: str) -> str:
@@ -43,13 +43,16 @@ def key_figures(asset: AssetSummary, notes: dict[str, Any]) -> list[Figure]:
         return Figure(label, shown(name, unit), note)
 
     extremes = f"{asset.hot_hours or 0:,.1f} h too hot, {asset.cold_hours or 0:,.1f} h too cold"
+    referred = "at 25 °C"
+    if not has_temperature:
+        extremes, referred = "no temperature was read", "as measured"
     throughput = f"{shown('discharged_wh', 'Wh')} out, {shown('charged_wh', 'Wh')} in"
     return [
         figure("Usable energy", "usable_wh", "Wh", "until the first cell is empty"),
         figure("Stranded by imbalance", "stranded_wh", "Wh"),
         figure("Discharge power available", "discharge_power_w", "W"),
         figure("Charge power available", "charge_power_w", "W"),
-        figure("SOH by resistance", "soh_resistance", "%", "at 25 °C", "resistance"),
+        figure("SOH by resistance", "soh_resistance", "%", referred, "resistance"),
         figure("SOH by capacity", "soh_capacity", "%", shown("capacity_ah", "Ah"), "capacity"),
         figure("Equivalent full cycles", "equivalent_cycles", "", throughput),
         figure("Round-trip efficiency", "round_trip_efficiency", "%", topic="round_trip"),

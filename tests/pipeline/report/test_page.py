@@ -64,6 +64,11 @@ def test_thinning_keeps_spikes_and_gaps(page):
     assert breaks == [pytest.approx(3_999_000, abs=10)]
 
 
+def test_without_a_temperature_no_hours_of_heat_are_claimed(page):
+    html = page.read_text(encoding="utf-8")
+    assert "no temperature was read" in html and "h too hot" not in html
+
+
 def test_names_stay_text(page):
     html = page.read_text(encoding="utf-8")
     assert '<b id="injected">' not in html
