@@ -17,8 +17,7 @@ from cellgauge.schemas.results import Alert
 from cellgauge.schemas.samples import Samples
 
 # A seed draws the cells, the duty, and each fault's cell, start and size.
-TUNING_SEEDS = range(100)
-SCORING_SEED = 1000
+SCORING_SEED = 1000  # the checks were tuned on seeds under 100
 
 SIZES: dict[str, tuple[float, float] | None] = {
     "sensor_stuck": None,

@@ -1,9 +1,7 @@
 """Noisy meters on pandapower's power flow, for our estimator and for pandapower's."""
 
 import copy
-import tempfile
 import warnings
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +10,7 @@ import pandas as pd
 from pandapower.estimation import estimate
 
 from cellgauge.pipeline.grid.estimation import Estimate, Estimator, EstimatorState
-from cellgauge.pipeline.grid.network import Network, load_network
+from cellgauge.pipeline.grid.network import Network
 from cellgauge.schemas.storage import KIND_CODES
 
 VOLTAGE_STD = 0.004  # p.u.
@@ -35,13 +33,6 @@ class Reading(NamedTuple):
     element: int
     value: float
     std: float
-
-
-def read(net: Any) -> Network:
-    """Through a file, as a user's network comes."""
-    with tempfile.TemporaryDirectory() as folder:
-        pp.to_json(net, f"{folder}/net.json")
-        return load_network(Path(folder, "net.json"))
 
 
 def readings(net: Any, seed: int) -> list[Reading]:

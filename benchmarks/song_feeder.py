@@ -16,7 +16,7 @@ import pandapower.networks
 from msgspec.structs import replace
 
 from cellgauge.pipeline.grid.network import Network, load_network
-from cellgauge.pipeline.grid.storage_plant import StoragePlant
+from cellgauge.pipeline.simulate.storage_plant import StoragePlant
 from cellgauge.schemas.arrays import Array
 from cellgauge.schemas.profile import Profile, Uncertainty, load_profile
 from cellgauge.schemas.storage import KIND_CODES, UNIT_KINDS, StorageUnit
@@ -64,6 +64,7 @@ class Instant(NamedTuple):
 
 
 def as_network(net: pp.pandapowerNet) -> Network:
+    """Through a file, as a user's network comes."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "network.json")
         pp.to_json(net, str(path))

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandapower.networks
 
-from benchmarks.pandapower_meters import ours, phasors, read, readings, theirs
+from benchmarks.pandapower_meters import ours, phasors, readings, theirs
+from benchmarks.song_feeder import as_network
 from benchmarks.tables import against, print_table
 
 NETWORKS = {
@@ -23,7 +24,7 @@ TARGET_MICRO_PU = 10
 def rows() -> Iterator[tuple[object, ...]]:
     for name, traits in NETWORKS.items():
         net = getattr(pandapower.networks, name)()
-        network = read(net)
+        network = as_network(net)
         apart, wrong, flagged = [], [], 0
         for seed in range(DRAWS):
             measured = readings(net, seed)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cellgauge.pipeline.grid.network import DEAD, IEEE33_CASE, Flow, Network, PowerFlow, ieee33
-from cellgauge.pipeline.grid.storage_plant import StoragePlant
 from cellgauge.pipeline.simulate.duties import Demand
+from cellgauge.pipeline.simulate.storage_plant import StoragePlant
 from cellgauge.pipeline.simulate.stream import START
 from cellgauge.schemas.fleet import Feeder, FeederSettings, load_feeder
 from cellgauge.schemas.measurements import Measurements

@@ -32,11 +32,10 @@ class Build(NamedTuple):
     heat_capacity: float  # J/K per Wh
     cooling_s: float
     self_discharge: float  # SOC per day
-    usual_c_rate: float
 
 
-LEAD = Build(heat_capacity=30.0, cooling_s=5400.0, self_discharge=0.001, usual_c_rate=0.2)
-LITHIUM = Build(heat_capacity=6.0, cooling_s=900.0, self_discharge=0.0005, usual_c_rate=1.0)
+LEAD = Build(heat_capacity=30.0, cooling_s=5400.0, self_discharge=0.001)
+LITHIUM = Build(heat_capacity=6.0, cooling_s=900.0, self_discharge=0.0005)
 
 
 class Actual(NamedTuple):
@@ -106,7 +105,7 @@ def _controller(string: SimulatedString, build: Build, step: float) -> Array:
         "capacity": 3600 * capacity,
         "efficiency": profile.charge.efficiency,
         "hysteresis_span": profile.ocv.hysteresis_span,
-        "diffusion_gain": DIFFUSION_SOC / (build.usual_c_rate * capacity),
+        "diffusion_gain": DIFFUSION_SOC / (string.usual_c_rate * capacity),
         "diffusion_share": -math.expm1(-step / DIFFUSION_S),
         "heat_capacity": build.heat_capacity * capacity * float(np.mean(profile.ocv.volts)),
         "cooling_share": -math.expm1(-step / build.cooling_s),

@@ -110,7 +110,7 @@ class SimulatedString(msgspec.Struct, frozen=True):
     step_s: float = 1.0  # between samples
     initial_soc: float = 0.6
     ambient: float = 25.0  # °C, the daily mean
-    c_rate: float | None = None  # the converter's rating; by default 0.2 for lead, else 1
+    c_rate: float | None = None  # the converter's rating; `usual_c_rate` if unset
     faults: tuple[Fault, ...] = ()
     spread: Spread = Spread()
     sensors: Sensors = Sensors()
@@ -134,9 +134,13 @@ class SimulatedString(msgspec.Struct, frozen=True):
         return self.profile.chemistry.startswith("lead")
 
     @property
+    def usual_c_rate(self) -> float:
+        return 0.2 if self.is_lead else 1.0
+
+    @property
     def rated_current(self) -> float:
-        usual = 0.2 if self.is_lead else 1.0
-        return self.profile.capacity_ah * (usual if self.c_rate is None else self.c_rate)
+        c_rate = self.usual_c_rate if self.c_rate is None else self.c_rate
+        return self.profile.capacity_ah * c_rate
 
 
 def require_within(what: str, value: float, low: float, high: float) -> None:

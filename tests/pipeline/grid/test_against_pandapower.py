@@ -4,7 +4,8 @@ import numpy as np
 import pandapower.networks
 import pytest
 
-from benchmarks.pandapower_meters import ours, phasors, read, readings, theirs
+from benchmarks.pandapower_meters import ours, phasors, readings, theirs
+from benchmarks.song_feeder import as_network
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
 
@@ -14,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::F
 )
 def test_voltages_agree_with_pandapowers_estimator(name):
     net = getattr(pandapower.networks, name)()
-    network, measured = read(net), readings(net, seed=0)
+    network, measured = as_network(net), readings(net, seed=0)
     estimate = ours(network, measured)
     reference = theirs(net, measured, network.buses_at(network.zero_injection_nodes))
     assert (estimate.status, estimate.bad, estimate.refused) == ("ok", [], [])

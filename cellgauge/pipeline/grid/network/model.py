@@ -86,11 +86,6 @@ class Network:
         """The number of nodes."""
         return len(self.shunt)
 
-    @property
-    def slack_angles(self) -> Reals:
-        """The angle of each of `slack_nodes`."""
-        return self.start_angles[self.slack_nodes]
-
     @cached_property
     def buses(self) -> Indices:
         """The user's bus indices, ascending, dead ones included."""

@@ -181,7 +181,7 @@ def test_topology(read):
     assert network.buses_at(network.zero_injection_nodes) == [7, 12, 99]
     assert network.buses_at(network.slack_nodes) == [40, 101]
     assert network.island[network.slack_nodes].tolist() == [0, 1]
-    assert np.degrees(network.slack_angles) == pytest.approx([10, -20])
+    assert np.degrees(network.start_angles[network.slack_nodes]) == pytest.approx([10, -20])
     assert np.degrees(network.start_angles[network.node_of_bus[7]]) == pytest.approx(-140)
 
 

@@ -1,6 +1,6 @@
 import pytest
 
-from cellgauge.pipeline.grid.storage_plant import StoragePlant
+from cellgauge.pipeline.simulate.storage_plant import StoragePlant
 from cellgauge.schemas.profile import load_profile
 from cellgauge.schemas.storage import UNIT_KINDS, StorageUnit
 
