@@ -73,9 +73,12 @@ def fit(
             runs += runs_of(log.name, read_log(log, log_options), battery, is_slow, notes.append)
             advance(0.3 * done / len(logs))
         result = fit_profile(runs, battery.profile.chemistry)
-        out.parent.mkdir(parents=True, exist_ok=True)
-        out.write_text(profile_toml(result.profile), encoding="utf-8")
-        write_plot(result, plot)
+        try:
+            out.parent.mkdir(parents=True, exist_ok=True)
+            out.write_text(profile_toml(result.profile), encoding="utf-8")
+            write_plot(result, plot)
+        except OSError as error:
+            raise InputError(f"--out {out}: {error.filename or out}: {error.strerror}") from error
     _print_fit(result._replace(notes=notes + result.notes), out, plot)
 
 

@@ -63,6 +63,7 @@ def test_a_slow_test_and_a_drive_cycle_give_the_cell(tmp_path, capsys):
     code, printed, out = fit(tmp_path, capsys, *logs)
     assert code == 0 and "mV rms" in printed.out and "<b>&.csv" in printed.out
     assert_is_the_cell(out, volts=0.005)
+    assert "no slow test" not in printed.out
     assert "# A charge is complete" in out.read_text()
     page = out.with_name("cell.toml.html").read_text()
     assert "Rested voltage" in page and "<b>&.csv" not in page
@@ -121,6 +122,12 @@ def test_messages_may_lack_sensors_and_what_is_rejected_or_assumed_is_said(tmp_p
     assert "c.jsonl: 3 of 951 rows were rejected, most often as duplicate" in printed.out
     assert "c.jsonl: it has no temperature" in printed.out
     assert assert_is_the_cell(out, volts=0.015, most_ohms=OHMS + PAIR_OHMS).series == 2
+
+
+def test_a_fast_log_given_as_slow_is_pointed_out(tmp_path, capsys):
+    logs = "--slow", cycles(tmp_path / "c.csv"), "--dynamic", drive(tmp_path / "d.csv")
+    code, printed, _ = fit(tmp_path, capsys, *logs)
+    assert code == 0 and "c.csv: at about 0.25 C it is no slow test" in printed.out
 
 
 def test_a_log_is_not_overwritten(tmp_path, capsys):

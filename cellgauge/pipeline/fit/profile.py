@@ -37,6 +37,7 @@ from cellgauge.schemas.profile import (
 )
 
 LEAST_STEP_C_RATE = 0.02  # a smaller change of current shows no resistance
+FASTEST_SLOW_C_RATE = 0.125  # a C/10 test passes, also on a cell that has lost a fifth
 WORST_ERROR_V = 0.05  # typical error per cell; a circuit that is further off describes nothing
 LIMIT_STEP_V = 0.05
 FLOAT_MARGIN_V = 0.02  # a lead cell is on charge only above its rested voltage
@@ -82,12 +83,12 @@ def fit_profile(runs: Sequence[Run], chemistry: Chemistry, traits: Traits | None
     if max(errors) > WORST_ERROR_V:
         raise InputError(
             f"{used[np.argmax(errors)].name}: the circuit misses the voltage by "
-            f"{1000 * max(errors):.0f} mV a cell; check --current-sign, --series and that all "
-            "logs are of one kind of battery"
+            f"{1000 * max(errors):.0f} mV a cell; check --current-sign, --series, the current's "
+            "unit and that all logs are of one kind of battery"
         )
     profile = _profile(chemistry, fitted, count, circuit, float(np.median(errors)))
     unused = [run for run, soc in zip(runs, count.soc, strict=True) if soc is None]
-    return _with_ah_lssvm(Fit(profile, fitted, _notes(used, unused, circuit)))
+    return _with_ah_lssvm(Fit(profile, fitted, _notes(used, unused, circuit, count.capacity_ah)))
 
 
 def _with_ah_lssvm(fit: Fit) -> Fit:
@@ -166,12 +167,19 @@ def _limits(runs: list[Run], capacity_ah: float, traits: Traits) -> Limits:
     return Limits(low, high, *traits.temperature_limits, charge, discharge)
 
 
-def _notes(used: list[Run], unused: list[Run], fit: CircuitFit) -> list[str]:
+def _notes(used: list[Run], unused: list[Run], fit: CircuitFit, capacity_ah: float) -> list[str]:
     notes = [
         f"{name}: left out where it was never full or empty, since its SOC is not known there."
         for name in dict.fromkeys(run.name for run in unused)
     ]
-    if not any(run.slow for run in used):
+    rates = {run.name: np.median(np.abs(run.current)) / capacity_ah for run in used if run.slow}
+    notes += [
+        f"{name}: at about {rate:.2g} C it is no slow test, so the capacity and the rested voltage "
+        "are less sure than the profile states; give it with --dynamic."
+        for name, rate in rates.items()
+        if rate > FASTEST_SLOW_C_RATE
+    ]
+    if not rates:
         notes.append("No slow test: the capacity and the rested voltage are those of these cycles.")
     if not any(map(_has_long_charge, used)):
         notes.append("No log holds a long charge: the hysteresis is poorly known.")
