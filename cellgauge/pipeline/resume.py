@@ -61,7 +61,7 @@ class Resumed(NamedTuple):
 def basis(stage: Stage[Any, Any]) -> Basis:
     """To be stored with the stage's states. Limits and thresholds are no part of it."""
     if isinstance(stage, GridStage):
-        return {"network or units": _digest([stage._estimator._key, stage._assets])}
+        return {"network or units": _digest(stage.identity)}
     settings, profile = stage.settings, stage.profile
     model = profile.charge, profile.discharge, profile.ocv, profile.circuit, profile.ah_lssvm
     known = {
@@ -171,11 +171,12 @@ def _conform(stage: Stage[Any, Any], state: Any, changed: list[str]) -> bool:
     fits = True
     if isinstance(stage, GridStage) and state.estimator.batteries is not None:
         stored = state.estimator.batteries
-        state.estimator.batteries = codec.conform(stored, stage._estimator._record)
+        state.estimator.batteries = codec.conform(stored, stage.unit_record)
     if isinstance(stage, SocStage) and state.cells > 0 and changed in ([], ["method"]):
-        fits = _conform_memory(state.filters, stage._imm.start(state.cells, None))
-        if stage._method and state.method == stage.settings.method:
-            fits &= _conform_memory(state.memory, stage._method.start(state.cells, None))
+        filters, memory = stage.fresh_memories(state.cells)
+        fits = _conform_memory(state.filters, filters)
+        if state.method == stage.settings.method:
+            fits &= _conform_memory(state.memory, memory)
     if getattr(state, "scratch", None) and not changed:  # a preview under way is a state too
         scratch = codec.decode(state.scratch, type(state))
         fits &= _conform(stage, scratch, changed)

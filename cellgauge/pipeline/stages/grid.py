@@ -54,6 +54,16 @@ class GridStage(Stage[GridState, Measurements]):
         self._estimator = Estimator(network, feeder.units)
         self._voters = 4 * network.size + 1  # rows: an instant or two
 
+    @property
+    def identity(self) -> tuple[int, list[str]]:
+        """Differs for another network or other units."""
+        return self._estimator._key, self._assets
+
+    @property
+    def unit_record(self) -> np.dtype[np.void]:
+        """The layout of what the state holds for each storage unit."""
+        return self._estimator._record
+
     def step(self, state: GridState, item: Measurements) -> tuple[GridState, Output]:
         output = Output()
         rows = _readable(item, output)

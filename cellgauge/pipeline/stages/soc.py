@@ -67,6 +67,10 @@ class SocStage(BlockStage[SocState]):
         onward.current_faults = current.faults(state.trust)
         return Output(blocks=[onward], soc=[rows])
 
+    def fresh_memories(self, cells: int) -> tuple[Memory, Memory]:
+        """`filters` and `memory` as they start, which shows what stored ones must look like."""
+        return self._imm.start(cells, None), self._method.start(cells, None) if self._method else {}
+
     def _prepare(self, state: SocState, block: Block) -> bool:
         """Start or bridge the estimators as needed. True if the block carries straight on."""
         cells = block.samples.cell_voltages.shape[1]
