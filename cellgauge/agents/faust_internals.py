@@ -5,16 +5,21 @@ the agents acknowledge nothing: they `take` messages, and `commit` offsets once 
 """
 
 import asyncio
-from collections.abc import Mapping
+from collections.abc import AsyncIterator, Mapping
 from typing import Any, cast
 
 import faust
 from aiokafka import AIOKafkaConsumer
 from faust.transport.drivers import aiokafka
-from faust.types import TP, Message, StreamT
+from faust.types import TP, Message, StreamT, TopicT
 
 TAKE_BYTES = 2 << 20
-"""Bounds how long one agent keeps the event loop from the others."""
+"""Bounds how long new messages, a rebalance or a stop wait for the take before them."""
+
+FETCH_RECORDS = 1000  # at once
+
+FETCH_EVERY_S = 0.03
+"""A fetch costs milliseconds however little it brings, and the next would follow at once."""
 
 FETCH_WAIT_MS = 100
 """A fetch leaves out the partitions whose last batch is unread, and the next waits for its end.
@@ -35,17 +40,33 @@ class Consumer(aiokafka.Consumer):
 
     Stock Faust does, then drops those messages, and reads on from behind them.
 
-    Nor does it fetch for an agent that has fallen behind. Its full queue would hold up all others.
+    Nor does it fetch for an agent that has fallen behind. So no queue fills, which would hold up
+    all others.
     """
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self._moving = asyncio.Lock()  # both a fetch and a seek move the position
+        self._fetched_at = 0.0
 
     def _new_consumer_thread(self) -> ConsumerThread:
         return ConsumerThread(self, loop=self.loop, beacon=self.beacon)
 
+    async def getmany(self, timeout: float) -> AsyncIterator[tuple[TP, Message]]:
+        """Gives the agents their input itself, and leaves the changelogs to Faust.
+
+        Faust starts four tasks for each message, and so waits three times for the event loop.
+        """
+        app = cast(App, self.app)
+        async for tp, message in super().getmany(timeout):
+            if app.watches(tp.topic) and app.flow_control.is_active():
+                await self.callback(message)
+            else:
+                yield tp, message
+
     async def _getmany(self, active_partitions: set[TP] | None, timeout: float) -> Any:
+        if (early_s := self._fetched_at + FETCH_EVERY_S - self.loop.time()) > 0:
+            await asyncio.sleep(early_s)
         behind = cast(App, self.app).backed_up()
         if self.app.rebalancing or behind:
             timeout = min(timeout, 0.1)  # the seek, or the agent, waits for this fetch
@@ -57,6 +78,8 @@ class Consumer(aiokafka.Consumer):
                 return {}
         async with self._moving:
             records = await super()._getmany(active_partitions, timeout)
+        if not self.app.rebalancing and sum(map(len, records.values())) < FETCH_RECORDS:
+            self._fetched_at = self.loop.time()
         return {tp: batch for tp, batch in records.items() if self._may_fetch(tp)}
 
     async def perform_seek(self) -> None:
@@ -85,18 +108,26 @@ class Transport(aiokafka.Transport):
 class App(faust.App):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        self._queues: dict[str, asyncio.Queue[Any]] = {}
+        self._queues: dict[str, tuple[asyncio.Queue[Any], int]] = {}
         self.stalled: set[str] = set()  # topics whose agent waits for a server
+        self.turns = asyncio.Lock()  # where the agents queue with their long work
 
-    def watch(self, topic: str, stream: StreamT[Any]) -> None:
-        """Fetch from the topic only while this stream keeps up with it."""
+    def input(self, topic: str, ahead: int) -> TopicT:
+        """A topic to be watched. Its queue stays under the size at which Faust steps in."""
+        return self.topic(topic, maxsize=2 * (ahead + FETCH_RECORDS))
+
+    def watch(self, topic: str, stream: StreamT[Any], ahead: int) -> None:
+        """Fetch from the topic only while fewer messages than `ahead` wait in this stream."""
         channel: Any = stream.channel
-        self._queues[topic] = channel.queue
+        self._queues[topic] = channel.queue, ahead
+
+    def watches(self, topic: str) -> bool:
+        return topic in self._queues
 
     def backed_up(self) -> set[str]:
-        """The topics whose agent's queue is half full, or whose agent is stalled."""
-        filling = {topic for topic, q in self._queues.items() if 2 * q.qsize() >= q.maxsize}
-        return filling | self.stalled
+        """The topics whose agent has enough to do, or is stalled."""
+        busy = {topic for topic, (queue, ahead) in self._queues.items() if queue.qsize() >= ahead}
+        return busy | self.stalled
 
     def assigned(self) -> set[TP]:
         """This worker's partitions: none until it has joined the group."""
@@ -160,3 +191,8 @@ def take(stream: StreamT[Any]) -> list[Message]:
         messages.append(message)
         size += len(message.value or b"")
     return messages
+
+
+def cut_short(messages: list[Message]) -> bool:
+    """Whether this take may have left messages behind."""
+    return sum(len(message.value or b"") for message in messages) >= TAKE_BYTES

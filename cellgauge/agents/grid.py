@@ -6,9 +6,9 @@ from faust.types import Message
 
 from cellgauge.agents import metrics
 from cellgauge.agents.faust_internals import App
+from cellgauge.agents.input import InputAgent
 from cellgauge.agents.points import thin_grid
 from cellgauge.agents.settings import WorkerSettings
-from cellgauge.agents.stages import InputAgent
 from cellgauge.agents.state import Asset, Key
 from cellgauge.agents.topics import Topics
 from cellgauge.pipeline.stages.grid import GridStage
@@ -38,6 +38,7 @@ class GridAgent(InputAgent):
                 else:
                     await self.outbox.send(self.source, feeder, wire.encode(rows))
         for key, parts in arrivals.items():
+            await self.turn.give_way()
             await self._apply(key, parts)
         await self.flush_silent()
 

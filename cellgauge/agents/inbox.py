@@ -3,6 +3,9 @@
 A step costs about as much for one row as for a window, and its results do not depend on batching.
 So a row may wait if the stage could only add it to the open window. `Calm` says which rows those
 are. It errs towards stepping; an error the other way would delay a result, and never change one.
+
+A row that only closes the window is let in as well, and makes the inbox due. All strings
+of a plant do that in the same second, and their steps can then give way to a row that alarms.
 """
 
 import math
@@ -23,21 +26,32 @@ from cellgauge.schemas.samples import MATRICES, VECTORS, Samples
 MARGIN = 1e-3  # s, V or K: more than rounding can move a value
 DRIFT_K = heating.RUNG_K / 2 - MARGIN  # either way, so no two rows are a rung apart
 LEAST_SENTINEL = min(map(abs, cleaning.SENTINELS)) - 1
+TICK_S = 5e-7  # times are kept to the microsecond
+DUE_SHARE = 0.8  # of the time that rows may wait, so that the step comes before it must
+OVERDUE_ROWS = 16  # that a due inbox still takes, which bounds its size
 SCALARS = 3  # current, voltage and temperature, which are watched ahead of the channels
 
 
 @dataclass(slots=True)
 class Calm:
-    """The rows that can give no alert, no rejection and no block."""
+    """The rows that can give no alert and no rejection."""
 
     widths: tuple[int, ...]
     newest: float
     longest_step: float
     until: float
-    room: int
+    due_at: float  # by the rows' time
+    lateness_s: float
+    to_fill: int  # rows until the window is full
+    room: int  # rows, with the overdue ones
     low: Array  # of the watched values
     high: Array
     unread: bytes  # which of them are NaN
+
+    @property
+    def due(self) -> bool:
+        """Whether the rows admitted may give a block, or cannot wait much longer."""
+        return self.newest >= self.due_at or self.room < OVERDUE_ROWS
 
     def admit(self, reading: Reading) -> bytes | None:
         """The next row as it is stored, if it may wait."""
@@ -58,7 +72,9 @@ class Calm:
         beyond = np.count_nonzero(values < self.low) or np.count_nonzero(values > self.high)
         if beyond or np.isnan(values).tobytes() != self.unread:
             return None
-        self.newest, self.room = time, self.room - 1
+        self.newest, self.room, self.to_fill = time, self.room - 1, self.to_fill - 1
+        if self.to_fill == 0:
+            self.due_at = min(self.due_at, time + self.lateness_s + TICK_S)
         vectors = _pack("d", [time, *scalars, reading.resistance, reading.bms_soc])
         return vectors + packed[4 * SCALARS :]
 
@@ -73,18 +89,32 @@ def calm_after(battery: Battery, state: DenoiseState, stepped: Samples) -> Calm 
     if (held.time[1:] - held.time[:-1]).max(initial=0) > longest_step:
         return None
 
-    rows = min(2**settings.denoise.n, windows.rows_that_fit(held))
-    closes = (held.time[0] // PERIOD_S + 1) * PERIOD_S
-    if full := len(held) >= rows:
-        closes = min(closes, held.time[rows - 1])
     repeats = state.repeats[0]
     unfrozen_s = min(frozen.SAME_S - repeats["same_s"], frozen.STILL_S - repeats["still_s"])
     heard_s = (settings.silent_s or silence.LEAST_S) / 2
-    until = float(min(closes + settings.lateness_s, newest + min(unfrozen_s, heard_s))) - MARGIN
-    room = rows if full else rows - len(held)
-    if until <= newest:
+    wait_s = float(min(unfrozen_s, heard_s)) - MARGIN
+    if wait_s <= 0:
         return None
-    return Calm(state.widths, newest, longest_step, until, room, *_bounds(battery, state, stepped))
+
+    rows = min(2**settings.denoise.n, windows.rows_that_fit(held))
+    to_fill = max(rows - len(held), 0)
+    ends = (held.time[0] // PERIOD_S + 1) * PERIOD_S - MARGIN
+    if not to_fill:
+        ends = min(ends, held.time[rows - 1] + TICK_S)
+    low, high, unread = _bounds(battery, state, stepped)
+    return Calm(
+        widths=state.widths,
+        newest=newest,
+        longest_step=longest_step,
+        until=newest + wait_s,
+        due_at=min(float(ends) + settings.lateness_s, newest + DUE_SHARE * wait_s),
+        lateness_s=settings.lateness_s,
+        to_fill=to_fill,
+        room=to_fill + rows + OVERDUE_ROWS,
+        low=low,
+        high=high,
+        unread=unread,
+    )
 
 
 def unpack(asset: str, rows: bytes | bytearray, widths: tuple[int, ...]) -> Samples:

@@ -3,50 +3,24 @@
 import contextlib
 import logging
 import threading
-from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 
-from kafka import KafkaAdminClient, KafkaConsumer, TopicPartition
+from kafka import TopicPartition
 from kafka.errors import KafkaError
 
 from cellgauge.agents.agent import Agent
+from cellgauge.agents.backlog import Backlog
 from cellgauge.agents.faust_internals import App
-from cellgauge.agents.settings import KafkaSettings, WorkerSettings
+from cellgauge.agents.settings import WorkerSettings
 
 LOOK_EVERY_S = 10.0
 STALL_S = 120.0
 """Beyond the time to a checkpoint and to replacing a dead peer; far longer than any batch."""
-FETCH_MS = 2000  # for one message that is known to be there
 
 Marks = dict[str, Hashable]
 """Each piece of work that waits, and how far it has got."""
 
 log = logging.getLogger(__name__)
-
-
-class Backlog:
-    """Asks Kafka what waits. It has its own clients, since the worker's may be what is stuck."""
-
-    def __init__(self, settings: KafkaSettings) -> None:
-        self._group = settings.prefix
-        options = settings.client_options()
-        with contextlib.ExitStack() as clients:
-            self._admin = clients.enter_context(contextlib.closing(KafkaAdminClient(**options)))
-            reader = KafkaConsumer(**options, auto_offset_reset="earliest", max_poll_records=1)
-            self._reader = clients.enter_context(contextlib.closing(reader))
-            self.close = clients.pop_all().close
-
-    def committed(self, partitions: Collection[TopicPartition]) -> dict[TopicPartition, int]:
-        """The group's offset in each of these that ends beyond it. Raises `KafkaError`."""
-        known = self._admin.list_group_offsets(self._group)[self._group]
-        ends = self._reader.end_offsets(list(partitions)) if partitions else {}
-        offsets = {tp: max(known[tp].offset, 0) if tp in known else 0 for tp in partitions}
-        return {tp: offset for tp, offset in offsets.items() if offset < ends[tp]}
-
-    def holds_message(self, partition: TopicPartition, offset: int) -> bool:
-        """Offsets alone cannot say: retention and transactions' markers leave some unused."""
-        self._reader.assign([partition])
-        self._reader.seek(partition, offset)
-        return bool(self._reader.poll(FETCH_MS))
 
 
 class Probes:
@@ -112,15 +86,17 @@ class Probes:
 
     def _waiting(self, app: App, backlog: Backlog) -> tuple[Marks, list[str]]:
         """The work that waits, and which of it has not moved."""
+        committed = backlog.committed()  # raises unless the group's coordinator answers
         if not app.settled:
-            backlog.committed([])  # raises unless the group's coordinator answers
             marks: Marks = {"the rebalance": (app.rebalancing_count, app.recovered)}
             return marks, [work for work, mark in marks.items() if self._marks.get(work) == mark]
         sources = {agent.source for agent in self._agents} - app.stalled
         mine = [TopicPartition(*tp) for tp in app.consumer.assignment() if tp.topic in sources]
         marks, unmoved = {}, []
-        for tp, offset in sorted(backlog.committed(mine).items()):
-            work = f"{tp.topic}[{tp.partition}]"
+        for tp, offsets in sorted(backlog.held(mine).items()):
+            work, offset = f"{tp.topic}[{tp.partition}]", committed.get(tp, 0)
+            if offset >= offsets.stop:
+                continue
             marks[work] = offset
             if self._marks.get(work) == offset and backlog.holds_message(tp, offset):
                 unmoved.append(work)

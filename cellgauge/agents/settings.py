@@ -63,7 +63,7 @@ class WorkerSettings:
     stages: tuple[str, ...] = ()  # none means all, with the sink
     cadence_s: float = 10.0  # of string-level points, in event time; 0 keeps every sample
     flush_after_s: float = 10.0  # of silence on the wall clock, before an open window is previewed
-    checkpoint_s: float = 10.0  # a crash repeats at most this much work
+    checkpoint_s: float = 10.0  # a crash repeats about this much work
     session_timeout_s: float = 30.0  # until a dead worker's partitions go to the others
     metrics_host: str = "127.0.0.1"
     metrics_port: int = 9464

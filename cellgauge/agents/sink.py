@@ -27,7 +27,8 @@ log = logging.getLogger(__name__)
 class SinkAgent(Agent):
     """Has no state. While InfluxDB is away it waits, and the results stay in Kafka."""
 
-    queue_size = 2048
+    ahead = 1024
+    pause_s = 0.25  # a write costs about 10 ms, however little it holds
 
     def __init__(self, app: App, settings: WorkerSettings) -> None:
         super().__init__(app, settings, SINK, Topics(settings.kafka.prefix).results)
@@ -38,13 +39,14 @@ class SinkAgent(Agent):
             return
         results = Output()
         for message in messages:
+            await self.turn.give_way()
             try:
                 results.extend(codec.decode(message.value or b"", Output))
             except codec.LaterFormatError:
                 raise
             except FormatError as error:
                 await self.damaged(message, error)
-        lines = to_lines(results)
+        lines = await asyncio.to_thread(to_lines, results)  # too long for one turn
         for start in range(0, len(lines), BATCH_LINES):
             try:
                 refusals = await self._write(lines[start : start + BATCH_LINES])

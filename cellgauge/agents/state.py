@@ -115,26 +115,29 @@ class AssetStates:
                 continue  # told when the asset is next heard
             yield place, record
 
-    async def save(self, outbox: Outbox) -> None:
-        changelog = self._table.changelog_topic.get_topic_name()
-        for key in self._changed:
-            asset = self._live[key]
-            state, inbox = codec.encode(asset.state), asset.record.inbox
-            if len(state) + len(inbox) > MAX_STATE_BYTES:
-                log.warning(
-                    "%s of %r: %d bytes are too many to store, so a successor would start afresh",
-                    *(asset.stage.name, asset.name, len(state) + len(inbox)),
-                )
-                state, inbox = b"", bytearray()
-            record = msgspec.structs.replace(
-                asset.record,
-                state=state,
-                basis=resume.basis(asset.stage),
-                checksum=zlib.crc32(inbox, zlib.crc32(state)),
-                inbox=inbox,
+    def changed(self) -> list[Key]:
+        """The assets that have been edited since they were saved."""
+        return list(self._changed)
+
+    async def save(self, key: Key, outbox: Outbox) -> None:
+        asset = self._live[key]
+        state, inbox = codec.encode(asset.state), asset.record.inbox
+        if len(state) + len(inbox) > MAX_STATE_BYTES:
+            log.warning(
+                "%s of %r: %d bytes are too many to store, so a successor would start afresh",
+                *(asset.stage.name, asset.name, len(state) + len(inbox)),
             )
-            await outbox.send(changelog, _table_key(key), codec.encode(record), partition=key[0])
-        self._changed.clear()
+            state, inbox = b"", bytearray()
+        record = msgspec.structs.replace(
+            asset.record,
+            state=state,
+            basis=resume.basis(asset.stage),
+            checksum=zlib.crc32(inbox, zlib.crc32(state)),
+            inbox=inbox,
+        )
+        self._changed.discard(key)
+        changelog = self._table.changelog_topic.get_topic_name()
+        await outbox.send(changelog, _table_key(key), codec.encode(record), partition=key[0])
 
 
 def _open(stored: bytes) -> Record:

@@ -2,32 +2,33 @@
 
 import asyncio
 import contextlib
+import gc
 import logging
 import signal
 from typing import Any
 
-import numpy as np
 from aiokafka.errors import KafkaError
 
 from cellgauge.agents import metrics
 from cellgauge.agents.agent import POLL_S, Agent
-from cellgauge.agents.faust_internals import App
+from cellgauge.agents.faust_internals import FETCH_RECORDS, App
 from cellgauge.agents.grid import GridAgent
 from cellgauge.agents.lag import LagMeter
 from cellgauge.agents.layout import BATTERY_STAGES, needed_topics, select_stages
 from cellgauge.agents.log_filter import Repeats
 from cellgauge.agents.probes import Probes
+from cellgauge.agents.raw import RawAgent
 from cellgauge.agents.security import trust_influx
 from cellgauge.agents.settings import SINK, WorkerSettings
 from cellgauge.agents.sink import SinkAgent
-from cellgauge.agents.stages import BlockAgent, RawAgent
+from cellgauge.agents.stages import BlockAgent
 from cellgauge.agents.state import StageOf
 from cellgauge.agents.topics import MAX_RECORD_BYTES, Topics, create_topics
+from cellgauge.agents.warm_up import warm_up
 from cellgauge.pipeline.chain import STAGES, UPSTREAM, Chain, build_stages
 from cellgauge.pipeline.stages.grid import GridStage
 from cellgauge.schemas.errors import CellgaugeError
 from cellgauge.schemas.fleet import Fleet
-from cellgauge.schemas.samples import Samples
 
 STOP_TIMEOUT_S = 10.0
 """For the last checkpoint, and again for leaving the group: within Kubernetes' 30 s of grace."""
@@ -59,24 +60,14 @@ def run_worker(fleet: Fleet, settings: WorkerSettings) -> None:
         warm_up(chain, fleet)
     for grid in grids.values():
         grid.warm_up()
+    gc.collect()
+    gc.freeze()  # or each full collection stops the loop to walk through all the libraries
     log.info("Running %s on %d partitions", ", ".join(selected), partitions)
     try:
         asyncio.run(_serve(fleet, grids, settings, selected, partitions, probes))
     except KafkaError as error:
         raise CellgaugeError(f"Kafka at {settings.kafka.servers}: {error}") from error
     log.info("Stopped")
-
-
-def warm_up(chain: Chain, fleet: Fleet) -> None:
-    """Run every kernel once. Compiling inside the group would starve its heartbeats."""
-    time = 1.7e9 + np.arange(1200.0)
-    for rule, profile in fleet.batteries:
-        load = np.sin(time / 5)
-        volts = float(np.median(profile.ocv.volts)) + 0.01 * load
-        cells = np.tile(volts[:, None], rule.series or 8)
-        current = 0.5 * profile.capacity_ah * load
-        chain.feed(Samples.of(rule.match, time, current=current, cell_voltages=cells))
-    chain.flush()
 
 
 def _build_app(settings: WorkerSettings, partitions: int) -> App:
@@ -96,7 +87,7 @@ def _build_app(settings: WorkerSettings, partitions: int) -> App:
         broker_session_timeout=settings.session_timeout_s,
         broker_heartbeat_interval=min(3.0, settings.session_timeout_s / 6),
         broker_request_timeout=max(90.0, settings.session_timeout_s),
-        broker_max_poll_records=1000,
+        broker_max_poll_records=FETCH_RECORDS,
         producer_max_request_size=MAX_RECORD_BYTES,
         producer_max_batch_size=1 << 20,
     )
@@ -126,8 +117,7 @@ def _build_agents(
     if SINK in selected:
         agents.append(SinkAgent(app, settings))
     for agent in agents:
-        topic = app.topic(agent.source, maxsize=agent.queue_size)
-        app.agent(topic, name=agent.name)(agent.run)
+        app.agent(app.input(agent.source, agent.ahead), name=agent.name)(agent.run)
     return agents
 
 

@@ -123,11 +123,11 @@ def influx_down(trial: Trial) -> None:
     trial.wait_until_sent()
     worker.wait_until(lambda: not trial.lag(topics.raw), "read")
     with _down(trial.servers.influx, Process.kill, "Listening on HTTP"):
-        memory, lag = [_memory_mb(worker)], []
+        memory, lag = [worker.megabytes()], []
         for until in (0.7, 1):
             trial.send(until, seconds=outage_s / 2)
             trial.wait_until_sent()
-            memory.append(_memory_mb(worker))
+            memory.append(worker.megabytes())
             lag.append(trial.lag(topics.results))
         worker.wait_until(lambda: not trial.lag(topics.raw), "read on without InfluxDB", 60)
     trial.note(f"results waiting at half time and at the end: {lag[0]:,} and {lag[1]:,} messages")
@@ -189,7 +189,3 @@ def _frozen(server: Process) -> Iterator[None]:
         yield
     finally:
         server.child.send_signal(signal.SIGCONT)
-
-
-def _memory_mb(worker: Worker) -> float:
-    return worker.metric("process_resident_memory_bytes") / 1e6

@@ -1,6 +1,5 @@
 """One deployment under load: its workers, its producer, and the verdict on what it stored."""
 
-import json
 import random
 import time
 from collections.abc import Callable, Sequence
@@ -113,8 +112,9 @@ class Trial:
 
     def lag(self, *topics: str) -> int:
         committed = self.committed(*topics)
+        partitions = [TopicPartition(topic, n) for topic in topics for n in range(PARTITIONS)]
         with closing(KafkaConsumer(bootstrap_servers=self.servers.kafka)) as consumer:
-            return int(sum(consumer.end_offsets(_partitions(*topics)).values())) - committed
+            return int(sum(consumer.end_offsets(partitions).values())) - committed
 
     def _produce(self, records: list[Record], seconds: float) -> None:
         started, receipts = time.monotonic(), []
@@ -137,7 +137,8 @@ class Trial:
             self.worker.wait_until(drained, "catch up")
             time.sleep(PREVIEWS_S)
             self.worker.wait_until(drained, "catch up")
-            alerts, letters = self._read(topics.alerts), self._read(topics.dead_letters)
+            alerts = self.servers.read(topics.alerts, PARTITIONS)
+            letters = self.servers.read(topics.dead_letters, PARTITIONS)
             problems = compare.compare_alerts(load.tables["alerts"], alerts)
             problems += compare.compare_dead_letters(load.unusable, letters)
             for name, table in load.tables.items():
@@ -149,17 +150,3 @@ class Trial:
         self.outcome.problems += problems
         set_aside = list(compare.set_aside(letters))
         self.note(f"{len(set_aside) - len(set(set_aside))} repeats in the dead letters")
-
-    def _read(self, topic: str) -> compare.Rows:
-        with closing(KafkaConsumer(bootstrap_servers=self.servers.kafka)) as consumer:
-            consumer.assign(partitions := _partitions(topic))
-            consumer.seek_to_beginning()
-            count = sum(consumer.end_offsets(partitions).values())
-            values: compare.Rows = []
-            while len(values) < count:
-                values += [json.loads(r.value) for rs in consumer.poll(500).values() for r in rs]
-            return values
-
-
-def _partitions(*topics: str) -> list[TopicPartition]:
-    return [TopicPartition(topic, number) for topic in topics for number in range(PARTITIONS)]

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import get_args
 
 import cellgauge.cli  # noqa: F401  (for its bytecode)
-from cellgauge.agents.worker import warm_up
+from cellgauge.agents.warm_up import warm_up
 from cellgauge.pipeline.chain import Chain
 from cellgauge.pipeline.simulate.feeder_files import declare_feeder
 from cellgauge.pipeline.simulate.files import FLEET

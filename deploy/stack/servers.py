@@ -7,11 +7,12 @@ import urllib.parse
 import urllib.request
 import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from kafka import KafkaConsumer, TopicPartition
 from prometheus_client.parser import text_string_to_metric_families
 
 from cellgauge.schemas.errors import CellgaugeError
@@ -78,6 +79,17 @@ class Servers:
             for row in series.get("values", [])
         ]
 
+    def read(self, topic: str, partitions: int) -> list[Any]:
+        """Every JSON value that the topic holds."""
+        with closing(KafkaConsumer(bootstrap_servers=self.kafka)) as consumer:
+            consumer.assign(whole := [TopicPartition(topic, n) for n in range(partitions)])
+            consumer.seek_to_beginning()
+            count = sum(consumer.end_offsets(whole).values())
+            values: list[Any] = []
+            while len(values) < count:
+                values += [json.loads(r.value) for rs in consumer.poll(500).values() for r in rs]
+            return values
+
 
 class Worker(Process):
     """`cellgauge worker` on the local servers. `name` is its topic prefix and its database."""
@@ -109,6 +121,9 @@ class Worker(Process):
         return sum(
             s.value for s in samples if s.name == name and labels.items() <= s.labels.items()
         )
+
+    def megabytes(self) -> float:
+        return self.metric("process_resident_memory_bytes") / 1e6
 
     def wait_until_ready(self) -> None:
         self.wait_until(lambda: self.metric("cellgauge_ready"), "become ready", timeout=600)

@@ -1,11 +1,10 @@
 """Workers on the real servers, and the comparison of what they store with what a run gives."""
 
-import json
 import time
 from contextlib import closing
 
 import polars as pl
-from kafka import KafkaConsumer, KafkaProducer, TopicPartition
+from kafka import KafkaProducer
 from polars.testing import assert_frame_equal
 
 from cellgauge.agents.points import TAGS
@@ -52,15 +51,7 @@ class Deployment:
                 producer.send(self.topics.raw, value, key).get()
 
     def read(self, topic):
-        """Every JSON value that the topic holds."""
-        with closing(KafkaConsumer(bootstrap_servers=self.servers.kafka)) as consumer:
-            partitions = [TopicPartition(topic, n) for n in range(self.kafka.partitions)]
-            consumer.assign(partitions)
-            consumer.seek_to_beginning()
-            count, values = sum(consumer.end_offsets(partitions).values()), []
-            while len(values) < count:
-                values += [json.loads(r.value) for rs in consumer.poll(500).values() for r in rs]
-            return values
+        return self.servers.read(topic, self.kafka.partitions)
 
     def expect(self, tables):
         """Wait until InfluxDB holds exactly these tables."""

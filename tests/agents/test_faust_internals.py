@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 from faust.types import TP
 
-from cellgauge.agents.faust_internals import FETCH_WAIT_MS, App
+from cellgauge.agents.faust_internals import FETCH_RECORDS, FETCH_WAIT_MS, App
 
 INPUT, CHANGELOG = TP("input", 0), TP("app-stage-changelog", 0)
 
@@ -59,14 +59,42 @@ def test_a_fetch_that_a_rebalance_overtakes_is_dropped_before_the_seek():
 
 def test_nothing_is_fetched_for_an_agent_that_has_fallen_behind():
     async def scenario(app, _):
-        queue = asyncio.Queue(4)
-        app.watch(INPUT.topic, SimpleNamespace(channel=SimpleNamespace(queue=queue)))
+        queue = asyncio.Queue()
+        app.watch(INPUT.topic, SimpleNamespace(channel=SimpleNamespace(queue=queue)), ahead=2)
         for fetched in ({INPUT, CHANGELOG}, {CHANGELOG}):
             queue.put_nowait("message")
             assert set(await app.consumer._getmany({INPUT, CHANGELOG}, 0)) == fetched
         queue.get_nowait()
         app.stalled.add(INPUT.topic)
         assert set(await app.consumer._getmany({INPUT, CHANGELOG}, 0)) == {CHANGELOG}
+
+    on_app(scenario)
+
+
+def test_input_is_delivered_without_waiting_for_the_loop():
+    async def scenario(app, _):
+        consumer, delivered = app.consumer, []
+
+        async def deliver(message):
+            delivered.append(message)
+
+        async def left_to_faust():
+            return {tp async for tp, _ in consumer.getmany(0)}
+
+        consumer.callback, consumer._to_message = deliver, lambda tp, _: tp
+        consumer._active_partitions, consumer.highwater = {INPUT, CHANGELOG}, lambda _: 0
+        app.watch(INPUT.topic, SimpleNamespace(channel=app.input(INPUT.topic, 1)), ahead=1)
+        assert await left_to_faust() == {INPUT, CHANGELOG}  # its flow has not begun
+        app.flow_control.resume()
+        assert (await left_to_faust(), delivered) == ({CHANGELOG}, [INPUT])
+
+    on_app(scenario)
+
+
+def test_a_whole_fetch_fits_a_queue_that_is_not_backed_up():
+    async def scenario(app, _):
+        queue = app.input(INPUT.topic, ahead=128).stream().channel.queue
+        assert queue.pressure_high_size > 128 + FETCH_RECORDS
 
     on_app(scenario)
 

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from cellgauge.agents import agent, inbox, stages, state
+from cellgauge.agents import inbox, raw, state
 from cellgauge.agents.settings import WorkerSettings
 from cellgauge.pipeline.stages.denoise import DenoiseStage
 from cellgauge.schemas import codec, message
@@ -21,15 +21,13 @@ TROUBLES = ("high", "low", "hot", "climb", "unread", "dead", "frozen", "no_curre
 
 class Recorder(Stream):
     def __init__(self, monkeypatch, **settings):
-        super().__init__()
-        monkeypatch.setattr(stages, "time", self)
-        monkeypatch.setattr(agent, "time", self)
+        super().__init__(monkeypatch)
         self.stage = DenoiseStage(Fleet.uniform("lead-carbon", **settings).batteries[0])
         self.sent, self.waited = [], 0
         self.start()
 
     def start(self):
-        self.agent = stages.RawAgent(self, WorkerSettings(), "denoise", "raw", lambda _: self.stage)
+        self.agent = raw.RawAgent(self, WorkerSettings(), "denoise", "raw", lambda _: self.stage)
         self.agent.restore()
 
     async def send(self, topic, key, value, *_):
@@ -47,7 +45,7 @@ class Recorder(Stream):
             await self.agent.process([SimpleNamespace(value=message.encode([reading]), **where)])
             self.waited += bool(self.agent.assets.edit((0, "a")).record.inbox)
             if self.offset in restarts:
-                await self.agent.save()
+                await self.save()
                 self.start()
         await self.agent.outbox.delivered()
         return self.sent
@@ -97,6 +95,35 @@ def test_the_same_is_sent_after_the_same_message(monkeypatch, seed, cells, setti
     assert waiting.waited > ROWS / 4
     everything = b"".join(value for *_, value in sent)
     assert all(kind in everything for kind in (b"over_voltage", b"temperature_rise", b"frozen"))
+
+
+def test_an_alarm_overtakes_the_windows_that_close_with_it(monkeypatch):
+    monkeypatch.setattr(raw.RawAgent, "turn_s", 0)
+    stream, start = Recorder(monkeypatch), NOW + 10
+
+    async def second(number, **volts):
+        messages = []
+        for asset, voltage in volts.items():
+            stream.offset += 1
+            value = message.encode([message.Reading(asset, start + number, number, voltage)])
+            where = {"partition": 0, "offset": stream.offset, "key": asset.encode()}
+            messages.append(SimpleNamespace(value=value, timestamp=NOW, **where))
+        await stream.agent.process(messages)
+
+    async def scenario():
+        for number in range(69):
+            await second(number, a=2.1, b=2.1, c=2.1, d=2.5 if number == 68 else 2.1)
+            while stream.agent.owes:
+                await stream.agent.process([])
+        await second(69, a=2.1, b=2.1, c=2.1, d=2.5)
+        assert stream.agent.owes
+        while stream.agent.owes:
+            await stream.agent.process([])
+        await stream.agent.outbox.delivered()
+
+    asyncio.run(scenario())
+    kinds = [topic.rpartition(".")[2] for _, topic, _ in stream.sent]
+    assert kinds == ["blocks", "results", "alerts", "blocks", "blocks", "blocks"]  # d, then a, b, c
 
 
 def test_a_damaged_inbox_is_noticed(monkeypatch):

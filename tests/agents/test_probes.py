@@ -11,7 +11,7 @@ from faust.types import TP
 from kafka import KafkaConsumer, KafkaProducer, OffsetAndMetadata, TopicPartition
 from kafka.errors import KafkaTimeoutError
 
-from cellgauge.agents import probes
+from cellgauge.agents import backlog, probes
 from cellgauge.agents.settings import WorkerSettings
 from cellgauge.schemas import codec
 from cellgauge.schemas.results import Alert, Output
@@ -25,7 +25,7 @@ LOOKS = 3  # the first to see where the work is, and two more to run out of pati
 def worker(deployment, monkeypatch):
     """Has the first two partitions of the raw topic, and reads nothing."""
     monkeypatch.setattr(probes, "LOOK_EVERY_S", 80.0)
-    monkeypatch.setattr(probes, "FETCH_MS", 1000)
+    monkeypatch.setattr(backlog, "FETCH_MS", 1000)
     raw = deployment.topics.raw
     consumer = SimpleNamespace(assignment=lambda: {TP(raw, 0), TP(raw, 1)})
     app = SimpleNamespace(
@@ -79,7 +79,7 @@ def test_waiting_for_a_server_is_no_failure(worker, monkeypatch):
     worker.app.stalled.clear()
     assert worker.after(LOOKS)
     with monkeypatch.context() as outage:
-        outage.setattr(probes.Backlog, "committed", down)
+        outage.setattr(backlog.Backlog, "committed", down)
         assert worker.after(LOOKS) == ""
         worker.app.settled = False
         assert worker.after(LOOKS) == ""
@@ -96,8 +96,9 @@ def test_the_marker_of_a_transaction_is_not_lag(worker, deployment):
         producer.commit_transaction()
     worker.commit(0, 1)
     assert worker.after(LOOKS) == ""
-    with closing(probes.Backlog(deployment.kafka)) as backlog:
-        assert backlog.committed([TopicPartition(worker.raw, 0)])
+    with closing(backlog.Backlog(deployment.kafka)) as asked:
+        marked = TopicPartition(worker.raw, 0)
+        assert asked.committed()[marked] in asked.held([marked])[marked]
 
 
 def test_a_long_recovery_lives_but_a_stuck_rebalance_does_not(worker):

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from cellgauge.agents import agent, metrics, stages
+from cellgauge.agents import agent, input, metrics, raw
 from cellgauge.agents.settings import WorkerSettings
 from cellgauge.pipeline.stages.denoise import DenoiseStage
 from cellgauge.schemas.fleet import Fleet
@@ -25,9 +25,11 @@ class Table(dict):
 class Stream:
     """Stands in for the Faust app and the clock. Times are seconds from `NOW`."""
 
-    def __init__(self):
+    def __init__(self, monkeypatch):
+        for module in (agent, input, raw):
+            monkeypatch.setattr(module, "time", self)
         self.now, self.offset, self.alerts = NOW, 0, []
-        self.table, self.producer = Table(), self
+        self.table, self.producer, self.turns = Table(), self, asyncio.Lock()
         self.time = self.monotonic = lambda: self.now
         self.Table = lambda *_, **__: self.table
 
@@ -41,8 +43,12 @@ class Stream:
     def start(self):
         fleet = Fleet.uniform("lead-carbon", silent_s=600)
         stage = DenoiseStage(fleet.batteries[0])
-        self.agent = stages.RawAgent(self, WorkerSettings(), stage.name, "raw", lambda _: stage)
+        self.agent = raw.RawAgent(self, WorkerSettings(), stage.name, "raw", lambda _: stage)
         self.agent.restore()
+
+    async def save(self):
+        for key in self.agent.changed():
+            await self.agent.save(key)
 
     def turn(self, at, times=(), sent=None, asset="a", reachable=True, **fields):
         self.now, messages = NOW + at, []
@@ -58,7 +64,7 @@ class Stream:
 
         async def work():
             await self.agent.process(messages)
-            await self.agent.save()
+            await self.save()
             await self.agent.outbox.delivered()
 
         asyncio.run(work())
@@ -67,9 +73,7 @@ class Stream:
 
 @pytest.fixture
 def stream(monkeypatch):
-    stream = Stream()
-    monkeypatch.setattr(stages, "time", stream)
-    monkeypatch.setattr(agent, "time", stream)
+    stream = Stream(monkeypatch)
     stream.start()
     stream.turn(0, [-2, -1, 0])
     return stream
@@ -112,6 +116,13 @@ def test_samples_that_were_only_delayed_withdraw_the_alert(stream):
     stream.turn(700)
     assert stream.turn(800, range(1, 800, 50)) == ["raised", "cleared"]
     assert stream.alerts[1]["evidence"].startswith("Withdrawn")
+
+
+def test_a_delayed_sample_does_not_wait_in_the_inbox_to_withdraw_it(stream):
+    stream.turn(1, [1])
+    stream.agent.flush_silent = lambda: asyncio.sleep(0)  # so that this row is still in the inbox
+    assert stream.turn(700) == ["raised"]
+    assert stream.turn(701, [2]) == ["raised", "cleared"]
 
 
 def test_glitches_are_counted_by_signal(stream):

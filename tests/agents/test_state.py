@@ -8,7 +8,7 @@ import pytest
 from msgspec.structs import replace
 
 from cellgauge.agents import limits, state
-from cellgauge.agents.stages import _step
+from cellgauge.agents.raw import _step
 from cellgauge.agents.state import AssetStates
 from cellgauge.pipeline.chain import UPSTREAM, build_stages
 from cellgauge.pipeline.intake.cleaning import MAX_COLUMNS
@@ -36,12 +36,17 @@ def opened(table, **settings):
     return AssetStates(table, lambda asset: stage)
 
 
+def save(assets, table):
+    for key in assets.changed():
+        asyncio.run(assets.save(key, table))
+
+
 def saved():
     assets = opened(table := Table())
     asset = assets.edit(KEY)
     _step(asset, rows(range(10)))
     asset.record.unflushed = True
-    asyncio.run(assets.save(table))
+    save(assets, table)
     return table
 
 
@@ -50,7 +55,7 @@ def test_a_change_is_logged_and_its_notice_outlasts_a_checkpoint(caplog):
     assert not opened(table).edit(KEY).record.notices
     assets = opened(table, denoise={"n": 5})
     assets.edit(KEY)
-    asyncio.run(assets.save(table))
+    save(assets, table)
     asset = opened(table, denoise={"n": 5}).edit(KEY)
     assert (len(asset.record.notices), len(asset.state.held)) == (2, 10)
     assert caplog.text.count("Changed: denoise settings") == 1
@@ -76,7 +81,7 @@ def test_state_of_a_later_release_is_left_alone():
     for read in (lambda: assets.edit(KEY), lambda: list(assets.records())):
         with pytest.raises(codec.LaterFormatError, match="later release"):
             read()
-    asyncio.run(assets.save(table))
+    save(assets, table)
     assert table == {b"0/a": later}
 
 
