@@ -87,10 +87,6 @@ def cpu_s(worker: Worker) -> float:
     return worker.metric("process_cpu_seconds_total")
 
 
-def megabytes(worker: Worker) -> float:
-    return worker.metric("process_resident_memory_bytes") / 1e6
-
-
 def finish(group: Sequence[Worker], samples: int) -> float:
     """Wait until that many samples have passed every stage, and return when that was."""
     read, moved = -1.0, time.time()

@@ -1,7 +1,9 @@
 """One plant at its real pace on Kafka and InfluxDB: lag, delays, memory and what it writes.
 
 All strings close their windows in the same second, which is the worst case. Delays are taken from
-outside the worker, by reading InfluxDB and the alerts topic.
+outside the worker, by reading InfluxDB and the alerts topic, and count from the moment at which a
+sample is due to be sent. A breach begins in every second, so some meet each burst and checkpoint.
+That keeps most strings of a plant in alarm, which costs the worker more than calm ones do.
 """
 
 import json
@@ -16,9 +18,10 @@ from itertools import pairwise
 
 import numpy as np
 from kafka import KafkaConsumer, TopicPartition
+from msgspec.structs import replace
 
 from benchmarks import live_fleet
-from benchmarks.live_fleet import CELLS, PROFILE, STRINGS
+from benchmarks.live_fleet import CELLS, PROFILE
 from benchmarks.tables import against, print_table
 from cellgauge.agents.settings import KafkaSettings
 from cellgauge.agents.topics import Topics
@@ -30,7 +33,7 @@ from deploy.stack.servers import Servers, Worker
 
 NAME = "pace"
 SECONDS = 900
-BREACH_EVERY_S, BREACH_ROWS, BREACH_V = 3, 3, 2.45  # the limit is 2.4 V
+BREACH_ROWS, BREACH_V = 3, 2.45  # the limit is 2.4 V
 CLOSES_AFTER_S = 6  # from its last sample: the first sample past `lateness_s` closes a window
 LOOK_S = 0.5  # between queries, and so the most by which a window's delay is overstated
 GAUGE_S = 5.0
@@ -43,8 +46,10 @@ NEWEST = {
 Delays = dict[tuple[str, float], float]  # by asset and event time
 
 
-def main(seconds: int = SECONDS) -> None:
-    plant = live_fleet.strings(seconds)
+def main(seconds: int = SECONDS, plants: int = 1) -> None:
+    """Further plants are copies of the first, in step with it. The breaches are as many."""
+    one = live_fleet.strings(seconds)
+    plant = [replace(s, asset=f"plant-{n}/{s.asset}") for n in range(plants) for s in one]
     with (
         live_fleet.servers() as servers,
         live_fleet.workers(servers, NAME) as (worker,),
@@ -53,11 +58,11 @@ def main(seconds: int = SECONDS) -> None:
         start = math.ceil(time.time()) + 2
         end = start + seconds + LAST_WORD_S
         plant = [live_fleet.starting_at(samples, start) for samples in plant]
-        breaches, closes = _breach(plant), _closes(plant[0])
+        breaches, closes = _breach(plant[::-plants]), _closes(plant[0])
         traffic, cpu_s = live_fleet.Traffic(servers, NAME), live_fleet.cpu_s(worker)
         stored = pool.submit(_watch_influx, servers, closes, end)
         raised = pool.submit(_watch_alerts, servers, end)
-        gauges = pool.submit(list, _gauges(worker, traffic, start, seconds))
+        gauges = pool.submit(list, _gauges(worker, traffic, len(plant), start, seconds))
         live_fleet.send(servers, NAME, live_fleet.rounds(plant), start)
         windows, alerts = stored.result(), raised.result()
         cpu_s = live_fleet.cpu_s(worker) - cpu_s
@@ -78,7 +83,7 @@ def main(seconds: int = SECONDS) -> None:
         ["The same from its last sample", *np.percentile(list(windows.values()), [50, 99, 100])],
         [f"First sample of a breach to its alert, s, of {len(breaches)}", *_spread(to_alert, 2)],
     ]
-    title = f"{STRINGS} strings of {CELLS} cells at 1 Hz for {seconds} s"
+    title = f"{len(plant)} strings of {CELLS} cells at 1 Hz for {seconds} s"
     print_table(title, ["Delay", "Median", "p99", "Most"], rows)
     figures = {
         "Lag, s: most": lag.max(),
@@ -100,12 +105,14 @@ def _spread(delays: list[float], most: float) -> list[object]:
     return [median, against(f"p99 under {most} s", p99, most=most), max(delays)]
 
 
-def _breach(plant: list[Samples]) -> list[tuple[str, float]]:
+def _breach(strings: list[Samples]) -> list[tuple[str, float]]:
     """Put a cell over its limit in each string in turn. Gives the assets and first times."""
+    for samples in strings:
+        samples.cell_voltages = samples.cell_voltages.copy()  # the plants share theirs
     breaches = []
-    for number, row in enumerate(range(BREACH_EVERY_S, len(plant[0]) - 5, BREACH_EVERY_S)):
-        samples = plant[number % len(plant)]
-        samples.cell_voltages[row : row + BREACH_ROWS, number % CELLS] = BREACH_V
+    for row in range(BREACH_ROWS, len(strings[0]) - BREACH_ROWS):
+        samples = strings[row % len(strings)]
+        samples.cell_voltages[row : row + BREACH_ROWS, row % CELLS] = BREACH_V
         breaches.append((samples.asset, float(samples.time[row])))
     return breaches
 
@@ -152,11 +159,11 @@ def _watch_alerts(servers: Servers, end: float) -> Delays:
 
 
 def _gauges(
-    worker: Worker, traffic: live_fleet.Traffic, start: float, seconds: int
+    worker: Worker, traffic: live_fleet.Traffic, strings: int, start: float, seconds: int
 ) -> Iterator[tuple[float, float, float]]:
     """The seconds of samples that the worker is behind, its megabytes and the machine's load."""
     for elapsed in np.arange(GAUGE_S - 0.5, seconds, GAUGE_S):
         time.sleep(max(start + elapsed - time.time(), 0))
-        taken = worker.metric("cellgauge_samples_total") / STRINGS
+        taken = worker.metric("cellgauge_samples_total") / strings
         traffic.look()
-        yield math.ceil(elapsed) - taken, live_fleet.megabytes(worker), os.getloadavg()[0]
+        yield math.ceil(elapsed) - taken, worker.megabytes(), os.getloadavg()[0]

@@ -82,7 +82,7 @@ def batteries(servers: Servers) -> None:
             "Worker, messages per CPU s": round(rate),
             "Ratio": against("many assets", rate / peer, least=0.4),
             "Time on input": _stage_shares(worker),
-            "Memory, MB": round(live_fleet.megabytes(worker)),
+            "Memory, MB": round(worker.megabytes()),
         }
     print_table(f"{BATTERIES:,} single batteries, {BATTERY_S} s", HEADINGS, figures.items())
 
