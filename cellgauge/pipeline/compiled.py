@@ -43,6 +43,8 @@ def inlined(function: Function) -> Function:
 
 @functools.cache
 def _digest(folder: Path) -> bytes:
-    """Of the sources that a kernel's parts may come from: its folder and the cell model."""
-    sources = [*sorted(folder.glob("*.py")), Path(__file__), Path(__file__).with_name("model.py")]
+    """Of the sources that a kernel's parts may come from: its folder, and those that all share."""
+    here = Path(__file__)
+    shared = here, here.with_name("model.py"), *here.with_name("lanes").glob("*.py")
+    sources = sorted([*folder.glob("*.py"), *shared])
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).digest()

@@ -1,0 +1,19 @@
+"""Numbers that stand for several cells at once, so that a kernel uses vector instructions.
+
+A compiler vectorises only short, plain loops. With lanes, a part of a kernel is written for one
+cell, and is compiled for `WIDTH` of them wherever its inputs come from `members` or `select`:
+
+    for group in range(len(grouped)):
+        c, state = members(group, cells), select(grouped, group, (2,))
+        state[0] += where(readings[c] < limit, readings[c], 0.0)
+
+Lanes take + − * / **, < <= > >=, `min`, `max`, `abs`, `int` and `math.sqrt`, and whole ones index
+a vector, unchecked and from 0 up. They cannot decide an `if`.
+
+Each function's Python body says what it means for one lane, and is what `NUMBA_DISABLE_JIT` runs.
+"""
+
+from cellgauge.pipeline.lanes.arithmetic import WIDTH, where
+from cellgauge.pipeline.lanes.memory import allocate, members, room, select
+
+__all__ = ["WIDTH", "allocate", "members", "room", "select", "where"]
