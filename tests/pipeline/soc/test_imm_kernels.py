@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 from filterpy.kalman import IMMEstimator, JulierSigmaPoints, UnscentedKalmanFilter
 
+from cellgauge.pipeline import lanes
 from cellgauge.pipeline.model import OCV_GRID, cell_model
-from cellgauge.pipeline.soc.imm import identification, mixing, unscented
+from cellgauge.pipeline.soc.imm import bank, identification, mixing, unscented
 from cellgauge.pipeline.soc.imm.estimator import ImmUkf
 from cellgauge.pipeline.soc.imm.state import BIAS, MODELS, OFFSET, RLS, SOC, STATES, Filters, pair
 from cellgauge.schemas.block import Regime
@@ -20,30 +21,32 @@ SENSITIVITY = np.array([0.0, 0.0, 0.0, 0.003, -0.01, 0.005])
 
 
 @numba.njit
-def compiled_step(model, filters, transition, room, c_rate, voltages):
-    cells = len(voltages)
-    mixing.mix(filters, transition, room)
-    innovation, variance = np.empty((MODELS, cells)), np.empty((MODELS, cells))
-    for m in range(MODELS):
-        mean, covariance = filters.mean[m], filters.covariance[m]
-        unscented.accumulate(mean, covariance, OFFSET, -HOURS)
-        unscented.fade(mean, covariance, BIAS, MEMORY, 1.0)
-        sensitivity, cross = np.empty((STATES, cells)), np.empty((STATES, cells))
-        bends = np.empty(cells)
-        for c in range(cells):
-            mean[SOC, c] += c_rate * HOURS
-            rest, slope, bends[c] = unscented.transform(
-                model, mean[SOC, c], covariance[pair(SOC, SOC), c], HYSTERESIS
+def compiled_step(model, filters, banks, transition, c_rate, voltages, fused):
+    bank.load(banks, filters)
+    for group in range(len(banks.mean)):
+        own, c = bank.of_group(banks, group), lanes.members(group, len(voltages))
+        mixing.mix(own, transition)
+        innovation, variance = lanes.room(MODELS), lanes.room(MODELS)
+        sensitivity = lanes.room(STATES)
+        for m in range(MODELS):
+            mean, covariance = own.mean[m], own.covariance[m]
+            unscented.accumulate(mean, covariance, OFFSET, -HOURS)
+            unscented.fade(mean, covariance, BIAS, MEMORY, 1.0)
+            mean[SOC] += c_rate * HOURS
+            rest, slope, bend = unscented.transform(
+                model, mean[SOC], covariance[pair(SOC, SOC)], HYSTERESIS
             )
-            innovation[m, c] = voltages[c] - rest - OHMIC[m] * c_rate
+            innovation[m] = voltages[c] - rest - OHMIC[m] * c_rate
             for i in range(STATES):
-                sensitivity[i, c] = slope if i == SOC else SENSITIVITY[i]
-                innovation[m, c] -= SENSITIVITY[i] * mean[i, c]
-        unscented.project(covariance, sensitivity, cross, variance[m])
-        for c in range(cells):
-            variance[m, c] += bends[c] + NOISE
-        unscented.correct(mean, covariance, cross, innovation[m], variance[m])
-    mixing.weigh(filters.probability, innovation, variance)
+                sensitivity[i] = SENSITIVITY[i]
+                innovation[m] -= SENSITIVITY[i] * mean[i]
+            sensitivity[SOC] = slope
+            variance[m] = unscented.correct(
+                mean, covariance, sensitivity, innovation[m], bend + NOISE
+            )
+        mixing.weigh(own.probability, innovation, variance)
+        fused[0][c], fused[1][c] = mixing.fuse(own, SOC)
+    bank.save(banks, filters)
 
 
 def rested(soc):
@@ -97,21 +100,25 @@ def test_the_imm_ukf_agrees_with_filterpy():
         )
         for cell in range(len(socs))
     ]
-    truth = socs + 0.04
+    truth, banks, fused = socs + 0.04, bank.banks_for(len(socs)), np.empty((2, len(socs)))
     for c_rate in rng.normal(-0.4, 0.6, 100):
         truth += c_rate * HOURS
         voltages = rested(truth) + 0.052 * c_rate + rng.normal(0, 0.003, 2)
-        room = mixing.room_for(len(filters.cells))
-        compiled_step(MODEL, filters, transition, room, c_rate, voltages)
+        compiled_step(MODEL, filters, banks, transition, c_rate, voltages, fused)
         for cell, imm in enumerate(plain):
             for ukf in imm.filters:
                 ukf.c_rate = c_rate
             imm.predict()
             imm.update(voltages[cell : cell + 1])
             assert filters.probability[:, cell] == pytest.approx(imm.mu, abs=1e-7)
-            assert mixing.fuse(filters, SOC, cell) == pytest.approx((imm.x[0], imm.P[0, 0]))
+            assert fused[:, cell] == pytest.approx((imm.x[0], imm.P[0, 0]))
     for m, ukf in enumerate(plain[1].filters):
         np.testing.assert_allclose(unpacked(filters, m, 1), ukf.P, atol=1e-8)
+
+
+def test_the_likelihood_s_exponential_is_exact_over_its_range():
+    x = np.linspace(0, mixing.MOST_SURPRISE / 2, 1001)
+    np.testing.assert_allclose(mixing._decay(x), np.exp(-x), rtol=1e-11)
 
 
 def test_a_direct_reading_is_a_kalman_update():
@@ -119,7 +126,7 @@ def test_a_direct_reading_is_a_kalman_update():
     covariance = root @ root.T
     filters = filters_at(np.array([0.5]), covariance)
     before = filters.mean[0, :, 0].copy()
-    unscented.observe(filters.mean[0], filters.covariance[0], 0, OFFSET, 0.3, 0.5)
+    unscented.observe(filters.mean[0, :, 0], filters.covariance[0, :, 0], OFFSET, 0.3, 0.5)
     gain = covariance[:, OFFSET] / (covariance[OFFSET, OFFSET] + 0.5)
     np.testing.assert_allclose(filters.mean[0, :, 0], before + gain * 0.3)
     after = covariance - np.outer(gain, covariance[OFFSET])

@@ -70,6 +70,19 @@ def test_a_bad_sensor_does_not_become_the_strings_soc(fault):
     assert np.abs(errors(results(samples), truth)[600:]).max() < 0.025
 
 
+@pytest.mark.parametrize(("volts", "amperes"), [(2.3, 20), (2.18, 1)], ids=["gassing", "float"])
+def test_it_does_not_matter_which_of_equal_cells_has_lost_its_sensor(volts, amperes):
+    time = np.arange(0, 3600, 10.0)
+
+    def soc(lost):
+        cells = np.full((len(time), 4), volts) + 0.001 * np.sin(time)[:, None]
+        cells[:, lost] = np.nan
+        samples = Samples.of("a", time, current=amperes + 0.05 * np.cos(time), cell_voltages=cells)
+        return results(samples, profile="lead-acid")["soc"].select("soc", "soc_std").to_numpy()
+
+    np.testing.assert_allclose(soc(0), soc(3), atol=1e-6)
+
+
 def test_a_change_in_the_number_of_cells_restarts_the_filters():
     two, _ = string(pulses(600), socs=(0.7, 0.7))
     three, truth = string(pulses(600), socs=(0.4, 0.5, 0.6), start=600)

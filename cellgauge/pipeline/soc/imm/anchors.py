@@ -4,6 +4,8 @@ import math
 
 from cellgauge.pipeline.compiled import part
 from cellgauge.pipeline.model import NEARLY_EMPTY, OCV_GRID, CellModel, look_up
+from cellgauge.pipeline.soc.cells import UNKNOWN_VARIANCE
+from cellgauge.pipeline.soc.imm.bank import Banks, of_cell, set_state
 from cellgauge.pipeline.soc.imm.load import (
     GASSING,
     hysteresis_of,
@@ -22,14 +24,13 @@ from cellgauge.pipeline.soc.imm.state import (
     SOC,
     Filters,
     pair,
-    set_state,
+    witness,
 )
 from cellgauge.pipeline.soc.imm.tuning import Tuning
 from cellgauge.pipeline.soc.imm.unscented import observe, rested_voltage
 from cellgauge.schemas.arrays import Array
 from cellgauge.schemas.block import Regime
 
-UNKNOWN_VARIANCE = 1 / 12  # of an SOC spread evenly from 0 to 1
 WRONG_PRIOR = 0.02  # the chance that a given or remembered SOC is simply wrong
 CONTRADICTED_PRIOR = 0.5  # the same, once the voltage has spoken against it for minutes
 OFF_THE_CURVE = 4.0  # deviations from the voltage of every SOC: a glitch, or gassing
@@ -51,14 +52,15 @@ def acquire(
     model: CellModel,
     tuning: Tuning,
     filters: Filters,
+    banks: Banks,
     table: Array,
     celsius: float,
     cell: int,
     voltage: float,
 ) -> None:
     """Place a cell's SOC by Bayes' rule on a grid, where a Gaussian filter would be misled."""
-    prior, prior_variance = fuse(filters, SOC, cell)
-    record = filters.cells[cell]
+    record, bank = filters.cells[cell], of_cell(banks, cell)
+    prior, prior_variance = fuse(bank, SOC)
     wrong = CONTRADICTED_PRIOR if record.contradiction else WRONG_PRIOR
     known = 1 - wrong if prior_variance < UNKNOWN_VARIANCE else 0.0
     hysteresis, doubt = hysteresis_of(filters)
@@ -92,9 +94,9 @@ def acquire(
         mean, variance = prior, prior_variance
     elif charged:
         mean, variance = 1.0, END_ERROR**2
-    set_state(filters, SOC, cell, mean, min(variance, UNKNOWN_VARIANCE))
+    set_state(bank, SOC, mean, min(variance, UNKNOWN_VARIANCE))
     for error_state in (HISTORY, GAIN, BIAS):
-        set_state(filters, error_state, cell, 0.0, 1.0)
+        set_state(bank, error_state, 0.0, 1.0)
     record.acquired, record.contradiction, record.misfit = True, 0.0, 0.0
     record.soc, record.refused = mean, 0
 
@@ -115,6 +117,7 @@ def complete_charge(
     model: CellModel,
     tuning: Tuning,
     filters: Filters,
+    banks: Banks,
     table: Array,
     regime: int,
     step: float,
@@ -130,11 +133,13 @@ def complete_charge(
     unfinished = rested_voltage(model, UNFINISHED, 1.0) + look_up(table[GASSING], UNFINISHED)
     for cell in range(len(voltages)):
         if voltages[cell] >= max(tuning.full_voltage, unfinished):
-            _reach_end(filters, cell, 1.0)
+            _reach_end(filters, banks, cell, 1.0)
 
 
 @part
-def complete_discharge(tuning: Tuning, filters: Filters, celsius: float, voltages: Array) -> None:
+def complete_discharge(
+    tuning: Tuning, filters: Filters, banks: Banks, celsius: float, voltages: Array
+) -> None:
     """Set to empty each cell that sinks to its cut-off at no more than the profile's rate."""
     string = filters.string[0]
     c_rate = max(string.offset - string.smooth_c_rate, -string.net_c_rate)
@@ -143,26 +148,33 @@ def complete_discharge(tuning: Tuning, filters: Filters, celsius: float, voltage
     for c, cell in enumerate(filters.cells):
         sinking = cell.soc < LOW_SOC and cell.voltage < NEAR_CUT_OFF * tuning.empty_voltage
         if sinking and voltages[c] <= tuning.empty_voltage and not cell.at_end:
-            _reach_end(filters, c, NEARLY_EMPTY / 2)
+            _reach_end(filters, banks, c, NEARLY_EMPTY / 2)
 
 
 @part
-def _reach_end(filters: Filters, cell: int, soc: float) -> None:
+def _reach_end(filters: Filters, banks: Banks, cell: int, soc: float) -> None:
     """Set a cell full or empty. Its arrival also tells on the capacity and the sensor's offset."""
+    bank = of_cell(banks, cell)
     if not filters.cells[cell].at_end:
         for m in range(MODELS):
-            observe(filters.mean[m], filters.covariance[m], cell, SOC, soc, END_ERROR**2)
-    set_state(filters, SOC, cell, soc, END_ERROR**2)
+            observe(bank.mean[m], bank.covariance[m], SOC, soc, END_ERROR**2)
+    set_state(bank, SOC, soc, END_ERROR**2)
     filters.cells[cell].at_end = True
 
 
 @part
 def zero_sensor(
-    model: CellModel, tuning: Tuning, filters: Filters, regime: int, c_rate: float, step: float
+    model: CellModel,
+    tuning: Tuning,
+    filters: Filters,
+    banks: Banks,
+    regime: int,
+    c_rate: float,
+    step: float,
 ) -> None:
     """Once in each rest, take the small current still measured as the sensor's offset."""
     string = filters.string[0]
-    floating = filters.cells[0].voltage > rested_voltage(model, 1.0, 1.0) + FLOAT_V
+    floating = witness(filters)["voltage"] > rested_voltage(model, 1.0, 1.0) + FLOAT_V
     if regime != Regime.REST.value or floating:
         string.rested, string.rest_charge, string.zeroed = 0.0, 0.0, False
         return
@@ -173,13 +185,14 @@ def zero_sensor(
     string.zeroed = True
     reading, noise = string.rest_charge / string.rested, tuning.zeroing_error**2
     for cell in range(len(filters.cells)):
-        offset, variance = fuse(filters, OFFSET, cell)
+        bank = of_cell(banks, cell)
+        offset, variance = fuse(bank, OFFSET)
         surprise = (reading - offset) ** 2
         if surprise > ZEROING_GATE**2 * (variance + noise):
             if abs(reading) > abs(offset):
                 continue
             # Nearer to zero than the estimate: an earlier rest had a load on it.
             for m in range(MODELS):
-                filters.covariance[m, pair(OFFSET, OFFSET), cell] += surprise
+                bank.covariance[m, pair(OFFSET, OFFSET)] += surprise
         for m in range(MODELS):
-            observe(filters.mean[m], filters.covariance[m], cell, OFFSET, reading, noise)
+            observe(bank.mean[m], bank.covariance[m], OFFSET, reading, noise)

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from cellgauge.pipeline.model import REFERENCE_C, REFERENCE_SOC, cell_model, ohmic_resistance
+from cellgauge.pipeline.soc.cells import GIVEN_SOC_ERROR, UNKNOWN_VARIANCE
 from cellgauge.pipeline.soc.estimator import Estimate, Memory, Signals
 from cellgauge.pipeline.soc.imm import identification, state
-from cellgauge.pipeline.soc.imm.anchors import UNKNOWN_VARIANCE
 from cellgauge.pipeline.soc.imm.state import MODELS, Filters
 from cellgauge.pipeline.soc.imm.tracking import Track, track
 from cellgauge.pipeline.soc.imm.tuning import tuning_for
@@ -15,7 +15,6 @@ from cellgauge.schemas.arrays import Array
 from cellgauge.schemas.block import CellEstimates
 from cellgauge.schemas.profile import Profile
 
-GIVEN_SOC_ERROR = 0.01  # of a starting SOC that the user gives
 UNSEEN_C_RATE = 0.05  # the least net current that a gap is taken to hide
 
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from cellgauge.pipeline.compiled import inlined, part
 from cellgauge.pipeline.model import CellModel, look_up
+from cellgauge.pipeline.soc.imm.bank import Banks, of_cell
 from cellgauge.pipeline.soc.imm.load import (
     FAST_STEP,
     GASSING,
@@ -22,7 +23,7 @@ from cellgauge.pipeline.soc.imm.load import (
     OTHER_STEP,
     hysteresis_of,
 )
-from cellgauge.pipeline.soc.imm.state import DYNAMIC, MODELS, Filters
+from cellgauge.pipeline.soc.imm.state import DYNAMIC, MODELS, Filters, witness
 from cellgauge.pipeline.soc.imm.tuning import Tuning
 from cellgauge.pipeline.soc.imm.unscented import rested_voltage
 from cellgauge.schemas.arrays import Array
@@ -45,6 +46,7 @@ def identify_cells(
     model: CellModel,
     tuning: Tuning,
     filters: Filters,
+    banks: Banks,
     table: Array,
     readings: Array,
     c_rate: float,
@@ -54,7 +56,7 @@ def identify_cells(
     string, hysteresis = filters.string[0], hysteresis_of(filters)[0]
     exciting = abs(c_rate - string.marked_c_rate) > EXCITING_C_RATE
     # A charger that holds a gassing cell pulses its current, and the voltage hardly answers.
-    exciting &= look_up(table[GASSING], filters.cells[0].soc) < GASSING_V
+    exciting &= look_up(table[GASSING], witness(filters)["soc"]) < GASSING_V
     drift = tuning.resistance_drift**2 * min(string.since_mark / 3600, 1.0)
     for c, cell in enumerate(filters.cells):
         for m in range(MODELS):
@@ -79,9 +81,9 @@ def identify_cells(
         noise += cell.step_misfit + tuning.step_distrust * surprise**2
         cell.step_misfit += (1 - MISFIT_MEMORY) * (surprise**2 - cell.step_misfit)
         cell.step_bias += BIAS_RATE * surprise * ohmic / (ohmic**2 + tuning.noise**2)
-        scale = 0.0
+        scale, probability = 0.0, of_cell(banks, c).probability
         for m in range(MODELS):
-            rls, share = filters.rls[m, c], filters.probability[m, c]
+            rls, share = filters.rls[m, c], probability[m]
             identify(rls, ohmic, polar, change - other, noise / max(share, LEAST_SHARE))
             scale += share * rls.ohmic  # eq. 23
         sums[c].ohmic += scale * ohmic**2 / noise

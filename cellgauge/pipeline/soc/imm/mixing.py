@@ -1,39 +1,17 @@
 """The interacting multiple model: mix, weigh and fuse (Shu's eq. 7 and 15–21, in textbook form)."""
 
 import math
-from typing import NamedTuple
 
-import numpy as np
-
-from cellgauge.pipeline.compiled import inlined, part
-from cellgauge.pipeline.soc.imm.state import (
-    CC_CHARGE,
-    CV_CHARGE,
-    DYNAMIC,
-    MODELS,
-    STATES,
-    Filters,
-    pair,
-)
+from cellgauge.pipeline import lanes
+from cellgauge.pipeline.compiled import inlined
+from cellgauge.pipeline.soc.imm.bank import Bank
+from cellgauge.pipeline.soc.imm.state import CC_CHARGE, CV_CHARGE, DYNAMIC, MODELS, STATES, pair
 from cellgauge.schemas.arrays import Array
 from cellgauge.schemas.block import Regime
 
 SWITCH_TIME_S = 20.0  # how soon the probabilities follow a new regime
 FAVOUR = 0.9  # of switches go to the regime's model; the rest let the voltage overrule it
-
-
-class Room(NamedTuple):
-    """The terms of `mix`. Its loops use vector instructions only while each writes to few rows."""
-
-    weights: Array  # from × to × cell
-    apart: Array  # model × state × cell; zero for model 0
-    shift: Array
-    moment: Array  # model × cell
-
-
-def room_for(cells: int) -> Room:
-    apart, shift = np.zeros((2, MODELS, STATES, cells))
-    return Room(np.empty((MODELS, MODELS, cells)), apart, shift, np.empty((MODELS, cells)))
+MOST_SURPRISE = 50.0  # variances; a cap keeps a model that is far off from dying out for good
 
 
 @inlined
@@ -51,77 +29,71 @@ def steer(regime: int, step: float, transition: Array) -> None:
             transition[origin, to] = (1 - stay) * share + (stay if origin == to else 0.0)
 
 
-@part
-def mix(filters: Filters, transition: Array, room: Room) -> None:
+@inlined
+def mix(bank: Bank, transition: Array) -> None:
     """Start each model from a blend of all three, and predict the probabilities."""
-    mean, covariance, probability = filters.mean, filters.covariance, filters.probability
-    weights, apart, shift, moment = room
-    models, states, cells = mean.shape  # constants would unroll the loops, and slow compiling
+    mean, covariance, probability = bank
     # μ(i|j) = π(i, j)·μ(i) / c(j), with c(j) = Σ π(i, j)·μ(i)
-    for to in range(models):
-        for origin in range(models):
-            for c in range(cells):
-                weights[origin, to, c] = transition[origin, to] * probability[origin, c]
-    for to in range(models):
-        for c in range(cells):
-            probability[to, c] = weights[0, to, c] + weights[1, to, c] + weights[2, to, c]
-        for origin in range(models):
-            for c in range(cells):
-                weights[origin, to, c] /= probability[to, c]
+    weights = lanes.room(MODELS, MODELS)  # to × from
+    for to in range(MODELS):
+        for origin in range(MODELS):
+            weights[to, origin] = transition[origin, to] * probability[origin]
+    for to in range(MODELS):
+        probability[to] = weights[to, 0] + weights[to, 1] + weights[to, 2]
+        for origin in range(MODELS):
+            weights[to, origin] *= 1 / probability[to]
 
     # With d(i) = x(i) − x(0):  x(j) = x(0) + s(j), where s(j) = Σ μ(i|j)·d(i)
-    for i in range(states):
-        for m in range(1, models):
-            for c in range(cells):
-                apart[m, i, c] = mean[m, i, c] - mean[0, i, c]
-        for to in range(models - 1, -1, -1):  # x(0) is needed until the last
-            for c in range(cells):
-                s1, s2 = weights[1, to, c] * apart[1, i, c], weights[2, to, c] * apart[2, i, c]
-                shift[to, i, c] = s1 + s2
-                mean[to, i, c] = mean[0, i, c] + s1 + s2
+    apart, shift = lanes.room(MODELS, STATES), lanes.room(MODELS, STATES)
+    for i in range(STATES):
+        first = mean[0, i]
+        apart[1, i], apart[2, i] = mean[1, i] - first, mean[2, i] - first
+        for to in range(MODELS):
+            shift[to, i] = weights[to, 1] * apart[1, i] + weights[to, 2] * apart[2, i]
+            mean[to, i] = first + shift[to, i]
 
     # P(j) = Σ μ(i|j)·[P(i) + d(i)·d(i)ᵀ] − s(j)·s(j)ᵀ
-    for i in range(states):
+    for i in range(STATES):
         for j in range(i + 1):
             ij = pair(i, j)
-            for m in range(models):
-                for c in range(cells):
-                    moment[m, c] = covariance[m, ij, c] + apart[m, i, c] * apart[m, j, c]
-            for to in range(models):
-                for c in range(cells):
-                    covariance[to, ij, c] = (
-                        weights[0, to, c] * moment[0, c]
-                        + weights[1, to, c] * moment[1, c]
-                        + weights[2, to, c] * moment[2, c]
-                        - shift[to, i, c] * shift[to, j, c]
-                    )
-
-
-@part
-def weigh(probability: Array, innovation: Array, variance: Array) -> None:
-    """μ(j) ∝ c(j)·N(innovation; 0, variance). A cell without a reading has infinite variance."""
-    for c in range(probability.shape[1]):
-        if math.isinf(variance[0, c]):
-            continue
-        total = 0.0
-        for model in range(MODELS):
-            surprise = innovation[model, c] ** 2 / variance[model, c]
-            # The floor keeps a model that is far off from dying out for good.
-            likelihood = math.exp(-0.5 * min(surprise, 50.0)) / math.sqrt(variance[model, c])
-            probability[model, c] *= likelihood
-            total += probability[model, c]
-        for model in range(MODELS):
-            probability[model, c] /= total
+            p0 = covariance[0, ij]
+            p1 = covariance[1, ij] + apart[1, i] * apart[1, j]
+            p2 = covariance[2, ij] + apart[2, i] * apart[2, j]
+            for to in range(MODELS):
+                blend = weights[to, 0] * p0 + weights[to, 1] * p1 + weights[to, 2] * p2
+                covariance[to, ij] = blend - shift[to, i] * shift[to, j]
 
 
 @inlined
-def fuse(filters: Filters, state: int, cell: int) -> tuple[float, float]:
+def weigh(probability: Array, innovation: Array, variance: Array) -> None:
+    """μ(j) ∝ c(j)·N(innovation; 0, variance). A cell without a reading has infinite variance."""
+    total = 0.0
+    for m in range(MODELS):
+        precision = 1 / variance[m]
+        surprise = min(innovation[m] ** 2 * precision, MOST_SURPRISE)
+        likelihood = _decay(surprise / 2) * math.sqrt(precision)
+        probability[m] *= lanes.where(variance[m] < math.inf, likelihood, 1.0)
+        total += probability[m]
+    for m in range(MODELS):
+        probability[m] *= 1 / total
+
+
+@inlined
+def _decay(x: float) -> float:
+    """exp(−x) to twelve digits for x up to 25. `math.exp` would take the lanes one by one."""
+    small, series = x / 1024, 1.0
+    for order in range(6, 0, -1):
+        series = 1 - small * (1 / order) * series
+    return series**1024
+
+
+@inlined
+def fuse(bank: Bank, state: int) -> tuple[float, float]:
     """The mean and variance of one state over the models."""
     mean = variance = 0.0
-    for model in range(MODELS):
-        mean += filters.probability[model, cell] * filters.mean[model, state, cell]
-    for model in range(MODELS):
-        spread = (filters.mean[model, state, cell] - mean) ** 2
-        own = filters.covariance[model, pair(state, state), cell]
-        variance += filters.probability[model, cell] * (own + spread)
+    for m in range(MODELS):
+        mean += bank.probability[m] * bank.mean[m, state]
+    for m in range(MODELS):
+        spread = (bank.mean[m, state] - mean) ** 2
+        variance += bank.probability[m] * (bank.covariance[m, pair(state, state)] + spread)
     return mean, variance

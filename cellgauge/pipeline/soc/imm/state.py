@@ -1,9 +1,7 @@
-"""The memory of the filters of one string.
+"""The memory of the filters of one string."""
 
-Cells are the last axis of every array, so that the loops over them use vector instructions.
-"""
-
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -96,10 +94,9 @@ def pair(i: int, j: int) -> int:
 
 
 @inlined
-def set_state(filters: Filters, state: int, cell: int, mean: float, variance: float) -> None:
-    """Replace what every model believes of one state, and forget its ties to the others."""
-    for model in range(MODELS):
-        filters.mean[model, state, cell] = mean
-        for other in range(STATES):
-            filters.covariance[model, pair(state, other), cell] = 0.0
-        filters.covariance[model, pair(state, state), cell] = variance
+def witness(filters: Filters) -> Any:
+    """The record of a cell that can speak for the string: the first whose sensor is sound."""
+    for cell in filters.cells:
+        if cell["plausible"] and not (cell["stuck"] or math.isnan(cell["voltage"])):
+            return cell
+    return filters.cells[0]

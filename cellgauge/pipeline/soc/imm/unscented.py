@@ -1,4 +1,4 @@
-"""The unscented Kalman filter of one model, for all cells at once (Shu's eq. 8–14).
+"""The unscented Kalman filter of one model (Shu's eq. 8–14).
 
 The process is linear, and the voltage is linear in every state but the SOC. With the SOC first
 in the Cholesky factor only two of the 2n sigma points move it, so the unscented transform needs
@@ -7,6 +7,7 @@ three look-ups of the OCV, and the rest of it is exactly the Kalman filter's alg
 
 import math
 
+from cellgauge.pipeline import lanes
 from cellgauge.pipeline.compiled import inlined, part
 from cellgauge.pipeline.model import CellModel, extrapolate, look_up
 from cellgauge.pipeline.soc.imm.state import SOC, STATES, pair
@@ -19,31 +20,25 @@ INSIDE = 0.7
 LEAST_REACH = 0.01
 
 
-@part
+@inlined
 def accumulate(mean: Array, covariance: Array, source: int, amount: float) -> None:
     """Predict soc += amount·x[source]: x = F·x and P = F·P·Fᵀ."""
-    for c in range(mean.shape[1]):
-        mean[SOC, c] += amount * mean[source, c]
-        covariance[pair(SOC, SOC), c] += amount * (
-            2 * covariance[pair(SOC, source), c] + amount * covariance[pair(source, source), c]
-        )
+    mean[SOC] += amount * mean[source]
+    covariance[pair(SOC, SOC)] += amount * (
+        2 * covariance[pair(SOC, source)] + amount * covariance[pair(source, source)]
+    )
     for other in range(1, STATES):
-        to, origin = pair(SOC, other), pair(source, other)
-        for c in range(mean.shape[1]):
-            covariance[to, c] += amount * covariance[origin, c]
+        covariance[pair(SOC, other)] += amount * covariance[pair(source, other)]
 
 
-@part
+@inlined
 def fade(mean: Array, covariance: Array, state: int, memory: float, variance: float) -> None:
     """Predict a Gauss–Markov state, which relaxes towards zero mean and `variance`."""
+    mean[state] *= memory
     for other in range(STATES):
-        entry = pair(state, other)
-        for c in range(mean.shape[1]):
-            covariance[entry, c] *= memory
+        covariance[pair(state, other)] *= memory
     own = pair(state, state)
-    for c in range(mean.shape[1]):
-        mean[state, c] *= memory
-        covariance[own, c] = memory * covariance[own, c] + (1 - memory**2) * variance
+    covariance[own] = memory * covariance[own] + (1 - memory**2) * variance
 
 
 @inlined
@@ -62,49 +57,39 @@ def transform(
     above = rested_voltage(model, soc + reach, hysteresis)
     below = rested_voltage(model, soc - reach, hysteresis)
     bend = (above + below) / 2 - centre
-    return centre + bend / 3, (above - below) / (2 * reach), 2 / 9 * bend**2
+    return centre + 1 / 3 * bend, (above - below) / (2 * reach), 2 / 9 * bend**2
 
 
-@part
-def project(covariance: Array, sensitivity: Array, cross: Array, variance: Array) -> None:
-    """Pxz = P·Hᵀ into `cross`, and the state's part of Pzz = H·P·Hᵀ + R into `variance`."""
-    for c in range(len(variance)):
-        variance[c] = 0.0
-    for i in range(STATES):
-        for c in range(len(variance)):
-            total = 0.0
-            for j in range(STATES):
-                total += covariance[pair(i, j), c] * sensitivity[j, c]
-            cross[i, c] = total
-            variance[c] += sensitivity[i, c] * total
-
-
-@part
+@inlined
 def correct(
-    mean: Array, covariance: Array, cross: Array, innovation: Array, variance: Array
-) -> None:
-    """K = Pxz / Pzz; x += K·innovation; P −= K·Pzz·Kᵀ. An infinite Pzz changes nothing."""
-    for i in range(len(mean)):
+    mean: Array, covariance: Array, sensitivity: Array, innovation: float, noise: float
+) -> float:
+    """Apply one reading, and return its variance Pzz. An infinite `noise` changes nothing."""
+    # Pxz = P·Hᵀ and Pzz = H·P·Hᵀ + R
+    cross, variance = lanes.room(STATES), noise
+    for i in range(STATES):
+        cross[i] = covariance[pair(i, 0)] * sensitivity[0]
+        for j in range(1, STATES):
+            cross[i] += covariance[pair(i, j)] * sensitivity[j]
+        variance += sensitivity[i] * cross[i]
+    # K = Pxz / Pzz; x += K·innovation; P −= K·Pzz·Kᵀ
+    for i in range(STATES):
+        gain = cross[i] * (1 / variance)
+        mean[i] += gain * innovation
         for j in range(i + 1):
-            ij = pair(i, j)
-            for c in range(len(variance)):
-                covariance[ij, c] -= cross[i, c] * cross[j, c] / variance[c]
-        for c in range(len(variance)):
-            mean[i, c] += cross[i, c] * innovation[c] / variance[c]
+            covariance[pair(i, j)] -= gain * cross[j]
+    return variance
 
 
 @part
-def observe(
-    mean: Array, covariance: Array, cell: int, state: int, value: float, noise: float
-) -> None:
-    """The same correction, for one cell, from a direct reading of one state."""
-    own = covariance[pair(state, state), cell]
-    variance, innovation = own + noise, value - mean[state, cell]
+def observe(mean: Array, covariance: Array, state: int, value: float, noise: float) -> None:
+    """The same correction, from a direct reading of one state."""
+    variance, innovation = covariance[pair(state, state)] + noise, value - mean[state]
     for i in range(STATES):
-        gain = covariance[pair(i, state), cell] / variance
-        mean[i, cell] += gain * innovation
+        gain = covariance[pair(i, state)] / variance
+        mean[i] += gain * innovation
         for j in range(i + 1):
             if i != state and j != state:
-                covariance[pair(i, j), cell] -= gain * covariance[pair(j, state), cell]
+                covariance[pair(i, j)] -= gain * covariance[pair(j, state)]
     for i in range(STATES):
-        covariance[pair(i, state), cell] *= noise / variance
+        covariance[pair(i, state)] *= noise / variance
