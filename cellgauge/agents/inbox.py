@@ -96,7 +96,7 @@ def calm_after(battery: Battery, state: DenoiseState, stepped: Samples) -> Calm 
     if wait_s <= 0:
         return None
 
-    rows = min(2**settings.denoise.n, windows.rows_that_fit(held))
+    rows = windows.window_rows(settings.denoise, held)
     to_fill = max(rows - len(held), 0)
     ends = (held.time[0] // PERIOD_S + 1) * PERIOD_S - MARGIN
     if not to_fill:

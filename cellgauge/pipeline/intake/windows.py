@@ -8,11 +8,12 @@ import numpy as np
 
 from cellgauge.pipeline.compiled import kernel
 from cellgauge.schemas.arrays import Array
-from cellgauge.schemas.block import PERIOD_S, Block
-from cellgauge.schemas.fleet import Battery
+from cellgauge.schemas.block import PERIOD_S, Block, Denoised
+from cellgauge.schemas.fleet import Battery, DenoiseSettings
 from cellgauge.schemas.samples import Samples
 
 BLOCK_BYTES = 900_000  # leaves room under Kafka's default limit of 1 MB
+MOST_BLOCKS = 4  # to a window; enough for the default window of the widest string
 
 RECENT_STEPS = 16  # the sampling is learned from these
 GAP_STEPS = 5.0  # a gap is this many times longer than their upper quartile
@@ -43,13 +44,13 @@ class Rules(NamedTuple):
 
 class Cutter:
     def __init__(self, battery: Battery) -> None:
-        self._rows = 2**battery.settings.denoise.n
+        self._settings = battery.settings.denoise
         self._gap_s = float(battery.settings.gap_s or 0.0)
         self._idle_current = IDLE_C_RATE * battery.profile.capacity_ah
 
     def cut(self, pace: Pace, held: Samples, series: int, horizon: float) -> list[Block]:
         """The windows that no sample from `horizon` on can change. Moves `pace` past them."""
-        rules = Rules(min(self._rows, rows_that_fit(held)), self._gap_s, self._idle_current)
+        rules = Rules(window_rows(self._settings, held), self._gap_s, self._idle_current)
         before = pace.time, pace.current, pace.voltage
         ends, steps, gaps, pace.steps = _cut(
             held.time, held.current, held.voltage, before, pace.steps, pace.hidden, horizon, rules
@@ -67,12 +68,37 @@ class Cutter:
         return blocks
 
 
-def rows_that_fit(samples: Samples) -> int:
-    """The largest power of two that keeps a block, with all that stages add, in `BLOCK_BYTES`."""
-    cells, temperatures, branches = samples.widths
-    row = 8 * 9 + 4 * (2 * cells + temperatures + branches)  # cell voltages: raw and denoised
-    estimates = 8 * 9 * cells
-    return 1 << ((BLOCK_BYTES - estimates) // row).bit_length() - 1
+def window_rows(settings: DenoiseSettings, samples: Samples) -> int:
+    """How many rows fill a window."""
+    return min(1 << settings.n, MOST_BLOCKS * _rows_that_fit(samples))
+
+
+def in_blocks(window: Block) -> list[Block]:
+    """A denoised window, in parts that each fit a Kafka message."""
+    assert window.denoised is not None
+    current, volts = window.denoised.current, window.denoised.cell_voltages
+    size = _rows_that_fit(window.samples)
+    if len(window) <= size:
+        return [window]
+    return [
+        Block(
+            window.samples[rows],
+            window.step[rows],
+            window.series,
+            after_gap=window.after_gap and not rows.start,
+            denoised=Denoised(current[rows], volts[rows]),
+        )
+        for rows in (slice(start, start + size) for start in range(0, len(window), size))
+    ]
+
+
+def _rows_that_fit(samples: Samples) -> int:
+    """The largest power of two that keeps a block, with what any stage adds, in `BLOCK_BYTES`."""
+    cells = samples.widths[0]
+    row = 8 * 9 + 4 * sum(samples.widths)
+    # The SOC stage takes the denoised voltages away as it adds its estimates.
+    rows = min(BLOCK_BYTES // (row + 4 * cells), (BLOCK_BYTES - 8 * 9 * cells) // row)
+    return 1 << rows.bit_length() - 1
 
 
 @kernel

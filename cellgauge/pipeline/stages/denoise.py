@@ -11,7 +11,7 @@ from cellgauge.pipeline.intake.cleaning import MAX_COLUMNS, USABLE, Cleaner, set
 from cellgauge.pipeline.intake.limits import Alarms, Watch
 from cellgauge.pipeline.intake.ordering import Clock
 from cellgauge.pipeline.intake.silence import Silence
-from cellgauge.pipeline.intake.windows import Cutter, Pace
+from cellgauge.pipeline.intake.windows import Cutter, Pace, in_blocks
 from cellgauge.pipeline.stage import Stage
 from cellgauge.pipeline.wavelets import Denoiser, History
 from cellgauge.schemas.arrays import Array
@@ -181,10 +181,10 @@ class DenoiseStage(Stage[DenoiseState, Samples]):
         """Denoise and give out the windows that are complete before `horizon`."""
         if not state.held:
             return
-        blocks = self._cutter.cut(state.pace, state.held, state.series, horizon)
-        for block in blocks:
-            block.denoised = self._denoiser.denoise(state.history, block)
-        if blocks:
+        windows = self._cutter.cut(state.pace, state.held, state.series, horizon)
+        for window in windows:
+            window.denoised = self._denoiser.denoise(state.history, window)
+            output.blocks += in_blocks(window)
+        if windows:
             # Indexing by an array copies, so the state does not keep a large batch alive.
-            state.held = state.held[np.arange(sum(map(len, blocks)), len(state.held))]
-            output.blocks += blocks
+            state.held = state.held[np.arange(sum(map(len, windows)), len(state.held))]

@@ -56,6 +56,21 @@ def test_a_block_fits_a_kafka_message(cells):
     assert BLOCK_BYTES / 3 < size < BLOCK_BYTES
 
 
+def test_a_wide_window_is_denoised_whole_and_travels_in_parts():
+    time = np.r_[0:64, 200:264]
+    volts = np.random.default_rng(0).normal(2.0, 0.002, (128, 8))
+    narrow = denoise(rows(time, cell_voltages=volts)).blocks
+    wide = denoise(rows(time, cell_voltages=np.tile(volts, 400))).blocks
+    assert [len(block) for block in wide] == [32] * 4
+    assert [block.after_gap for block in wide] == [False, False, True, False]
+    whole, parts = (
+        np.vstack([block.denoised.cell_voltages[:, :8] for block in blocks])
+        for blocks in (narrow, wide)
+    )
+    assert whole.std() < volts.std() / 2
+    np.testing.assert_array_equal(parts, whole)
+
+
 def test_a_new_cell_count_closes_the_window():
     four, five = np.full((3, 4), 2.0), np.full((3, 5), 2.0)
     output = denoise(rows([0, 1, 2], cell_voltages=four), rows([1.5, 3, 4], cell_voltages=five))
