@@ -1,10 +1,12 @@
 """Wavelet denoising with Chen's compromise threshold (Chen, Yang and Wang 2019, eq. 15–23)."""
 
+import math
+
 import msgspec
 import numpy as np
 import pywt
 
-from cellgauge.pipeline.compiled import kernel
+from cellgauge.pipeline.compiled import kernel, part
 from cellgauge.schemas.arrays import Array
 from cellgauge.schemas.block import Block, Denoised
 from cellgauge.schemas.errors import InputError
@@ -70,7 +72,8 @@ class Denoiser:
         for _ in range(max(levels, 3)):  # the next two levels show whether the first is noise
             approximation, detail = pywt.dwt(approximation, self._wavelet, "symmetric")
             details.append(detail)
-        sigma = _noise_level(details[0], details[1], details[2], floor)
+        sizes = np.sort(np.abs(details[0]))  # several times quicker than any selection of a median
+        sigma = _noise_level(sizes, details[0], details[1], details[2], floor)
         noise = np.zeros_like(details[levels - 1])
         for detail in reversed(details[:levels]):
             removed = _removed(detail, sigma, length, self._alpha)
@@ -97,29 +100,28 @@ def _prepare(signals: Array, multiple: int) -> Array:
     return prepared
 
 
-@kernel
-def _scale(details: Array) -> float:
+@part
+def _scale(sizes: Array) -> float:
     """The standard deviation of the details that are not steps."""
-    bound = OUTLIER_SIGMAS * MAD_TO_SIGMA * np.median(np.abs(details))
-    energy, count = 0.0, 0
-    for detail in details:
-        if abs(detail) <= bound:
-            energy += detail**2
-            count += 1
-    return float(np.sqrt(energy / count))
+    count = len(sizes)
+    median = (sizes[(count - 1) // 2] + sizes[count // 2]) / 2
+    while sizes[count - 1] > OUTLIER_SIGMAS * MAD_TO_SIGMA * median:
+        count -= 1
+    return math.sqrt(_power(sizes[:count]))
 
 
 @kernel
-def _noise_level(finest: Array, second: Array, third: Array, floor: Array) -> Array:
+def _noise_level(sizes: Array, finest: Array, second: Array, third: Array, floor: Array) -> Array:
     """Each signal's σ, or 0 while noise cannot be told from load. Updates `floor`.
 
+    `sizes` are the magnitudes of the `finest` details, in rising order.
     Noise is as large on one level as on the next, as large now as in other quiet windows, and
     each sensor's own. A changing load is none of these, and then the quiet windows' σ is used.
     """
     sigma = np.zeros(len(floor))
-    steady = not _move_together(finest[0], finest[1:].sum(axis=0))
+    steady = not _move_together(finest)
     for signal in range(len(floor)):
-        scale = _scale(finest[signal])
+        scale = _scale(sizes[signal])
         if scale == 0:
             continue
         power = max(_power(finest[signal]), _power(second[signal]), _power(third[signal]))
@@ -137,14 +139,20 @@ def _noise_level(finest: Array, second: Array, third: Array, floor: Array) -> Ar
     return sigma
 
 
-@kernel
-def _move_together(current: Array, voltage: Array) -> bool:
+@part
+def _move_together(finest: Array) -> bool:
     """Whether the voltage rises with the current more closely than chance would have it."""
-    chance = np.sqrt(_power(current) * _power(voltage) / len(current))
-    return bool(np.mean(current * voltage) > CHANCE_SIGMAS * chance)
+    signals, count = finest.shape
+    product = power = 0.0
+    for k in range(count):
+        voltage = 0.0
+        for signal in range(1, signals):
+            voltage += finest[signal, k]
+        product, power = product + finest[0, k] * voltage, power + voltage**2
+    return product > CHANCE_SIGMAS * math.sqrt(_power(finest[0]) * power)
 
 
-@kernel
+@part
 def _power(details: Array) -> float:
     total = 0.0
     for detail in details:
@@ -155,16 +163,16 @@ def _power(details: Array) -> float:
 @kernel
 def _removed(details: Array, sigma: Array, length: int, alpha: float) -> Array:
     """The part of one level's details that eq. 21 takes away."""
-    removed = np.zeros_like(details)
-    universal = np.sqrt(2 * np.log(length))
+    removed = np.empty_like(details)
+    universal = math.sqrt(2 * math.log(length))
     for signal in range(len(sigma)):
         threshold = sigma[signal] * universal  # eq. 18
-        zeroed = 0
+        zeroed, energy = 0, 0.0
         for k, detail in enumerate(details[signal]):
             small = abs(detail) < threshold
-            removed[signal, k] = detail if small else np.sign(detail) * alpha * threshold
-            zeroed += small
+            removed[signal, k] = detail if small else math.copysign(alpha * threshold, detail)
+            zeroed, energy = zeroed + small, energy + removed[signal, k] ** 2
         # Stein's estimate of the error: past this, more signal would go than noise.
-        if _power(removed[signal]) * details.shape[1] > 2 * zeroed * sigma[signal] ** 2:
-            removed[signal] = 0.0
+        if energy > 2 * zeroed * sigma[signal] ** 2:
+            removed[signal].fill(0.0)
     return removed

@@ -39,7 +39,8 @@ def _among_all(values: Array, ordered: Array) -> Array:
         at, after = ordered[..., rank, None], ordered[..., rank + 1, None]
         return np.where(at < values, at, after)
 
-    return (of_the_others((peers - 1) // 2) + of_the_others(peers // 2)) / 2
+    lower = of_the_others((peers - 1) // 2)
+    return lower if peers % 2 else (lower + of_the_others(peers // 2)) / 2
 
 
 def middle(values: Array) -> Array:

@@ -11,6 +11,7 @@ from typing import Self
 import msgspec
 import numpy as np
 
+from cellgauge.pipeline.compiled import kernel
 from cellgauge.pipeline.faults.gauge import Gauge
 from cellgauge.pipeline.faults.ledger import Verdict
 from cellgauge.pipeline.faults.peers import middle, peer_median, scatter
@@ -80,25 +81,21 @@ class Response(msgspec.Struct, eq=False):
         if not heard.any():
             return
         volts = reading.volts if heard.all() else reading.volts[heard]
-        own = np.diff(volts, axis=0, prepend=self.last[None])
+        own = volts - np.concatenate([self.last[None], volts[:-1]])
         self.last = volts[-1].copy()
         peers = peer_median(own)
-        usable = ~np.isnan(peers)
+        apart = own - peers
         # A row that no cell can use is left out, so that it does not spoil a segment for all.
-        rows = usable.any(axis=1)
-        self.spectra.add(own[rows], peers[rows])
-        apart = np.where(usable, own - peers, 0)
-        squares = apart**2
-        self.products += (apart[1:] * apart[:-1]).sum(axis=0)
-        if squares.max(initial=0) > SPIKE_V**2:
-            self.spikes += _count_spikes(np.where(usable, own, 0), apart)
-        power = float(np.nansum(np.diff(reading.median) ** 2)) + QUIETEST_V**2
+        rows = ~np.isnan(apart).all(axis=1)
+        self.spectra.add(*((own, peers) if rows.all() else (own[rows], peers[rows])))
+        if _sum_steps(
+            own, apart, self.steps, self.moves, self.squares, self.fourths, self.products
+        ):
+            self.spikes += _count_spikes(np.where(np.isnan(apart), 0, own), np.nan_to_num(apart))
+        changes = reading.median[1:] - reading.median[:-1]
+        power = float((changes**2).sum(where=~np.isnan(changes))) + QUIETEST_V**2
         self.expected += power * _expected_gain(reading, gauge)
         self.power += power
-        self.steps += usable.sum(axis=0)
-        self.moves += (usable & (own != 0)).sum(axis=0)
-        self.squares += squares.sum(axis=0)
-        self.fourths += (squares**2).sum(axis=0)
 
     @property
     def due(self) -> bool:
@@ -218,13 +215,43 @@ def slowed(reading: Reading) -> Reading | None:
     rows = len(reading.step)
     if 2 * reading.seconds > SLOW_S * rows:
         return None
-    starts = np.linspace(0, rows, max(round(reading.seconds / SLOW_S), 1), False).astype(int)
-    counts = np.diff(starts, append=rows).astype(np.float32)
+    means = max(round(reading.seconds / SLOW_S), 1)
+    edges = np.arange(means + 1) * rows // means
+    starts, counts = edges[:-1], (edges[1:] - edges[:-1]).astype(np.float32)
     return reading._replace(
         volts=np.add.reduceat(reading.volts, starts) / counts[:, None],
         median=np.add.reduceat(reading.median, starts) / counts,
         step=np.add.reduceat(reading.step, starts),
     )
+
+
+@kernel
+def _sum_steps(
+    own: Array,
+    apart: Array,
+    steps: Array,
+    moves: Array,
+    squares: Array,
+    fourths: Array,
+    products: Array,
+) -> int:
+    """Add to the sums of `Response`, and count the departures that are as large as a spike."""
+    rows, cells = own.shape
+    large = 0
+    for row in range(rows):
+        for c in range(cells):
+            usable = not np.isnan(apart[row, c])
+            steps[c] += 1.0 if usable else 0.0
+            moves[c] += 1.0 if usable & (own[row, c] != 0) else 0.0
+        for c in range(cells):
+            square = 0.0 if np.isnan(apart[row, c]) else apart[row, c] ** 2
+            squares[c] += square
+            fourths[c] += square**2
+            large += square > SPIKE_V**2
+        for c in range(cells if row else 0):
+            product = apart[row, c] * apart[row - 1, c]
+            products[c] += 0.0 if np.isnan(product) else product
+    return large
 
 
 def _count_spikes(own: Array, apart: Array) -> Array:

@@ -5,6 +5,7 @@ from typing import Self
 import msgspec
 import numpy as np
 
+from cellgauge.pipeline.compiled import kernel
 from cellgauge.schemas.arrays import Array
 
 SEGMENT = 16  # samples; short, so that slow telemetry and short trips still fill some
@@ -12,7 +13,7 @@ SEGMENT = 16  # samples; short, so that slow telemetry and short trips still fil
 BINS = np.arange(2, SEGMENT // 2)
 _PHASE = 2 * np.pi * np.arange(SEGMENT) / SEGMENT
 _DFT = (0.5 - 0.5 * np.cos(_PHASE)) * np.exp(-1j * np.outer(BINS, _PHASE))
-_COS, _SIN = _DFT.real.astype(np.float32), _DFT.imag.astype(np.float32)
+_PARTS = np.vstack([_DFT.real, _DFT.imag], dtype=np.float32)
 _POWER = float((np.abs(_DFT) ** 2).sum())
 
 
@@ -34,19 +35,13 @@ class Spectra(msgspec.Struct, eq=False):
 
     def add(self, own: Array, peers: Array) -> None:
         """Take the next samples × cells of the two signals."""
-        both = np.concatenate([self.waiting, np.stack([own, peers])], axis=1, dtype=np.float32)
+        both = np.concatenate([self.waiting, (own, peers)], axis=1, dtype=np.float32)
         whole = both.shape[1] // SEGMENT * SEGMENT
         self.waiting = both[:, whole:].copy()
         if not whole:
             return
         segments = both[:, :whole].reshape(2, -1, SEGMENT, both.shape[2])
-        complete = np.logical_not(np.isnan(segments).any(axis=(0, 2)))
-        segments = np.where(complete[:, None], segments, 0)
-        y, x = _COS @ segments + 1j * (_SIN @ segments)
-        self.segments += complete.sum(axis=0)
-        self.own += (y.real**2 + y.imag**2).sum(axis=0)
-        self.peers += (x.real**2 + x.imag**2).sum(axis=0)
-        self.cross += (x.conj() * y).sum(axis=0)
+        _sum(_PARTS @ segments, self.segments, self.own, self.peers, self.cross)
 
     def restart(self) -> None:
         """Begin a new average with the samples that are waiting."""
@@ -61,3 +56,20 @@ class Spectra(msgspec.Struct, eq=False):
         """|Sxy|² / (Sxx·Syy), and 0 where either signal never moved."""
         power = self.own * self.peers
         return np.abs(self.cross) ** 2 / np.where(power > 0, power, np.inf)
+
+
+@kernel
+def _sum(parts: Array, segments: Array, own: Array, peers: Array, cross: Array) -> None:
+    """`parts` is (own, peers) × segment × the real and then the imaginary bins × cell."""
+    bins, cells = cross.shape
+    for segment in range(parts.shape[1]):
+        ys, xs = parts[0, segment], parts[1, segment]
+        for c in range(cells):
+            if np.isnan(ys[0, c] + xs[0, c]):  # a missing reading spreads to every bin
+                continue
+            segments[c] += 1
+            for k in range(bins):
+                y, x = complex(ys[k, c], ys[bins + k, c]), complex(xs[k, c], xs[bins + k, c])
+                own[k, c] += y.real**2 + y.imag**2
+                peers[k, c] += x.real**2 + x.imag**2
+                cross[k, c] += x.conjugate() * y
