@@ -17,6 +17,7 @@ STAND_INS = {"date": "time", "cell_voltages": "voltage"}
 
 # After the colon of HEADER:UNIT, as in mA, 0.1V, degC-40 or -40.
 _STATED = re.compile(r"(?:(\d*\.?\d+)?([^\d\s.+-]+|1))?([+-]\d*\.?\d+)?")
+_NUMBER = re.compile(r"\d+")
 _OF_A_DATE = re.compile(r"utc|gmt|local|iso.*|.*(h:m|yy).*")
 _DIRECTION = re.compile(r"charg.*(stat|flag|mode)|direction", re.IGNORECASE)
 
@@ -57,9 +58,10 @@ def find_layout(headers: Sequence[str], given: Mapping[str, str]) -> Layout:
     taken = {column.position for columns in layout.values() for column in columns}
     free = {i: header for i, header in usable.items() if i not in taken}
     parts = {i: split(header) for i, header in free.items()}
+    present = {_NUMBER.sub("*", name) for name, _ in parts.values()}
     for role in ROLES:
         if role not in layout:
-            layout[role] = _states(free) if role == "state" else _known(role, parts, free)
+            layout[role] = _states(free) if role == "state" else _known(role, present, parts, free)
     if not any(column.given for column in layout["discharge_current"]):
         _pair_currents(layout, parts, free)
     layout = {role: columns for role, columns in layout.items() if columns}
@@ -71,26 +73,30 @@ def find_layout(headers: Sequence[str], given: Mapping[str, str]) -> Layout:
 
 def count_needed(row: Sequence[str], given: Mapping[str, str]) -> int:
     """How many of time, current and voltage this row would name, if it were the header."""
-    labels = {re.sub(r"\d+", "*", split(field)[0]) for field in row}
+    labels = {_NUMBER.sub("*", split(field)[0]) for field in row}
     named = {_role_named(name): header for name, header in given.items()}
     found = set()
     for role in (*NEEDED, *STAND_INS):
         known = ROLES[role].labels.replace("!", "").split()
         if header := named.get(role):
-            known = [re.sub(r"\d+", "*", split(_stated(header)[0].replace("*", "0"))[0])]
+            known = [_NUMBER.sub("*", split(_stated(header)[0].replace("*", "0"))[0])]
         if labels.intersection(known):
             found.add(STAND_INS.get(role, role))
     return len(found)
 
 
 def is_plain(role: str, column: Column) -> bool:
-    label = re.sub(r"\d+", "*", column.label)
+    label = _NUMBER.sub("*", column.label)
     plain = ROLES[role].labels.split()[0], role.replace("_", ""), "testtime"
     return label in plain and (column.scale, column.offset) == (1, 0)
 
 
-def _known(role: str, parts: dict[int, tuple[str, str]], headers: dict[int, str]) -> list[Column]:
+def _known(
+    role: str, present: set[str], parts: dict[int, tuple[str, str]], headers: dict[int, str]
+) -> list[Column]:
     for rank, label in enumerate(ROLES[role].labels.split()):
+        if label.rstrip("!") not in present:
+            continue
         units = ROLES[role].units if label.endswith("!") else None
         names = {i: name for i, (name, unit) in parts.items() if units is None or unit in units}
         if found := _matches(label.rstrip("!"), names):
@@ -204,7 +210,7 @@ def _is_reference(header: str) -> bool:
 
 def _advice(missing: list[str], layout: Layout, headers: list[str]) -> str:
     """The options that would probably read the log."""
-    patterns = Counter(re.sub(r"\d+", "*", header[:80], count=1) for header in headers)
+    patterns = Counter(_NUMBER.sub("*", header[:80], count=1) for header in headers)
     flags, others = [], []
     for role in (*missing, "cell_voltages"):
         likely = [
@@ -229,7 +235,7 @@ def _advice(missing: list[str], layout: Layout, headers: list[str]) -> str:
 
 
 def _first_like(pattern: str, headers: list[str]) -> str:
-    return next(h for h in headers if re.sub(r"\d+", "*", h[:80], count=1) == pattern)
+    return next(h for h in headers if _NUMBER.sub("*", h[:80], count=1) == pattern)
 
 
 def _flag(role: str, header: str) -> str:

@@ -10,9 +10,10 @@ from pathlib import Path
 import fastexcel
 import polars as pl
 
+from cellgauge.pipeline.logs import json_lines
 from cellgauge.pipeline.logs.delimited import CsvSource
 from cellgauge.pipeline.logs.headers import Recognise
-from cellgauge.pipeline.logs.sources import ExcelSource, JsonLinesSource, ParquetSource, Source
+from cellgauge.pipeline.logs.sources import ExcelSource, ParquetSource, Source
 from cellgauge.pipeline.logs.text import Text
 from cellgauge.schemas.errors import InputError
 
@@ -40,8 +41,8 @@ def open_source(path: Path, recognise: Recognise, encoding: str | None) -> Sourc
     if magic == b"PK\x03\x04":
         return ExcelSource(path, recognise)
     text = Text(path, encoding)
-    if text.head.lstrip().startswith("{") or path.suffix in (".jsonl", ".ndjson"):
-        return JsonLinesSource(text)
+    if json_lines.START.match(text.head) or path.suffix in (".jsonl", ".ndjson"):
+        return json_lines.JsonLinesSource(text)
     return CsvSource(text, recognise)
 
 

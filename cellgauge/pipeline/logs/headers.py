@@ -1,5 +1,6 @@
 """Finding the header row below any titles, and telling a header's label from its unit."""
 
+import functools
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
@@ -50,6 +51,7 @@ def find_heading(rows: Sequence[Sequence[str]], recognise: Recognise) -> Heading
     return Heading(best.merit, below + 1, headers)
 
 
+@functools.lru_cache(maxsize=1 << 15)  # asked several times for each of thousands of columns
 def split(header: str) -> tuple[str, str]:
     """The label, in lower-case letters and digits alone, and the unit.
 

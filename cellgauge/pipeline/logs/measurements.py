@@ -50,6 +50,8 @@ def _count_needed(row: Sequence[str]) -> int:
 
 def _read(path: Path, feeder: str, options: LogOptions) -> pl.DataFrame:
     source = open_source(path, _count_needed, options.encoding)
+    if not source.headers:
+        raise InputError("it has no headers and no rows")
     headers = [header.strip().lower() for header in source.headers]
     if missing := [name for name in COLUMNS if name not in headers]:
         raise InputError(f"it has no column {missing[0]!r}; it needs {', '.join(COLUMNS)}")
@@ -75,5 +77,5 @@ def _typed(raw: pl.DataFrame, names: dict[int, str], feeder: str, clock: Clock) 
         *(pl.Series(name, values.numbers(table[name])) for name in NUMBERS),
         time=pl.Series(clock.seconds(raw, table.select(meter).to_series())),
         kind=pl.col("kind").cast(pl.String).str.strip_chars().str.head(LONGEST_KIND).fill_null(""),
-        feeder=named.cast(pl.String).replace("", None).fill_null(feeder),
+        feeder=named.cast(pl.String).str.strip_chars().replace("", None).fill_null(feeder),
     )

@@ -118,7 +118,9 @@ class _Log:
         samples = self._samples(table, clock.seconds(table, names))
         owners = pl.DataFrame({"asset": names}).with_row_index("row")
         for asset, rows in owners.group_by("asset", maintain_order=True).agg("row").iter_rows():
-            yield replace(samples[np.array(rows)], asset=asset)
+            together = rows[-1] - rows[0] < len(rows)  # then a view saves a copy
+            chosen = slice(rows[0], rows[-1] + 1) if together else np.array(rows)
+            yield replace(samples[chosen], asset=asset)
 
     @np.errstate(over="ignore", invalid="ignore")  # too large is infinite, and no reading
     def _samples(self, table: pl.DataFrame, time: Array) -> Samples:

@@ -1,21 +1,22 @@
-"""The file formats. Each gives its headers, then batches of the columns asked for."""
+"""What every file format gives: headers, then batches of columns. Also Parquet and xlsx."""
 
 import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import fastexcel
-import msgspec
 import polars as pl
 
 from cellgauge.pipeline.logs.headers import MAX_TITLE_ROWS, NEEDED, Recognise, find_heading
-from cellgauge.pipeline.logs.text import FREE_EXPANSION, MAX_EXPANSION, Text
+from cellgauge.pipeline.logs.text import FREE_EXPANSION, MAX_EXPANSION
 from cellgauge.schemas.errors import InputError
 
 BATCH_VALUES = 500_000  # bounds memory; large enough that the cost per batch does not show
 BATCH_ROWS = 50_000  # keeps progress moving on narrow logs
-BATCH_BYTES = 1 << 20  # the same, for text
+# A wide table's cost is per column, so it takes this many rows, within a looser bound.
+WIDE_ROWS, WIDE_VALUES = 500, 4_000_000
+BATCH_BYTES = 1 << 20  # of text
 BATCHES_A_READ = 8  # of a wide table, since each read unpacks whole pages of every column
 MAX_COLUMNS = 40_000  # three kinds of 10,000 channels, and the rest
 
@@ -77,31 +78,6 @@ class ExcelSource:
         yield from _sliced(scan, self._sheet.height, len(wanted))
 
 
-class JsonLinesSource:
-    """An object per line. A line that is not one is a row without readings."""
-
-    def __init__(self, text: Text) -> None:
-        self._text = text
-        keys: dict[str, Any] = {}  # of the whole file, since a sensor may first report late
-        for rows, _ in self._objects(dict[str, msgspec.Raw]):
-            for row in rows:
-                keys.update(dict.fromkeys(row))
-            check_width(len(keys))
-        self.headers = list(keys)
-
-    def batches(self, wanted: Wanted) -> Iterator[Batch]:
-        for rows, done in self._objects(dict[str, Any]):
-            columns = {i: [row.get(self.headers[i]) for row in rows] for i in wanted}
-            table = {str(i): _json_column(columns[i], numeric) for i, numeric in wanted.items()}
-            yield Batch(pl.DataFrame(table), done)
-
-    def _objects(self, kind: Any) -> Iterator[tuple[list[dict[str, Any]], float]]:
-        decoder = msgspec.json.Decoder(kind)
-        for piece, done in self._text.pieces(BATCH_BYTES):
-            lines = piece.encode().split(b"\n")
-            yield [_decode(decoder, line) for line in lines if line.strip()], done
-
-
 class Reversed:
     """A source's rows from last to first. They are held in memory."""
 
@@ -119,38 +95,8 @@ def check_width(columns: int) -> None:
         raise InputError(f"it has more than {MAX_COLUMNS:,} columns")
 
 
-def _decode(decoder: msgspec.json.Decoder[Any], line: bytes) -> dict[str, Any]:
-    line = line.removeprefix(b"\xef\xbb\xbf")
-    try:
-        return decoder.decode(line)
-    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
-        pass
-    try:  # Python's own json module writes NaN, which is not JSON
-        return decoder.decode(line.replace(b"NaN", b"null"))
-    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
-        return {}
-
-
-def _json_column(values: list[Any], numeric: bool) -> pl.Series:
-    kinds = set(map(type, values))
-    if not numeric or (str in kinds and list not in kinds):
-        return pl.Series([None if v is None else str(v) for v in values], dtype=pl.String)
-    if list not in kinds:
-        return pl.Series(_floats(values), dtype=pl.Float64)
-    check_width(max(len(v) for v in values if isinstance(v, list)))
-    rows = [_floats(v) if isinstance(v, list) else None for v in values]
-    return pl.Series(rows, dtype=pl.List(pl.Float64))
-
-
-def _floats(values: list[Any]) -> list[float | None]:
-    try:
-        return msgspec.convert(values, list[float | None], strict=False)
-    except msgspec.ValidationError:
-        return [None] if len(values) == 1 else [_floats([value])[0] for value in values]
-
-
 def _sliced(scan: pl.LazyFrame, rows: int, width: int) -> Iterator[Batch]:
-    size = max(1, min(BATCH_ROWS, BATCH_VALUES // width))
+    size = min(BATCH_ROWS, max(BATCH_VALUES // width, min(WIDE_ROWS, WIDE_VALUES // width)))
     stride = size * min(BATCHES_A_READ, BATCH_ROWS // size)
     for first in range(0, rows, stride):
         table = scan.slice(first, stride).collect()

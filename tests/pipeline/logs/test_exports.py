@@ -270,3 +270,9 @@ def test_a_vendor_s_names_get_the_options_that_read_them(data):
     )
     with pytest.raises(InputError, match=flags):
         check_log(data / "exports/ev-telematics.csv")
+
+
+def test_spaces_around_a_feeders_name_are_not_part_of_it(tmp_path):
+    path = tmp_path / "m.csv"
+    path.write_text("time, feeder, kind, element, value, std\n0, north, vm_pu, 1, 1.0, 0.01\n")
+    assert [batch.feeder for batch in read_measurements(path, "other")] == ["north"]

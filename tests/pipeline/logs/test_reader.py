@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from cellgauge.pipeline.logs import LogOptions, delimited, read_log, sources
+from cellgauge.pipeline.logs import LogOptions, delimited, json_lines, read_log, sources
 from cellgauge.schemas.errors import InputError
 from cellgauge.schemas.samples import Samples
 
@@ -51,7 +51,7 @@ def write(request, tmp_path):
 @pytest.fixture
 def small_batches(monkeypatch):
     monkeypatch.setattr(sources, "BATCH_ROWS", 3)
-    monkeypatch.setattr(sources, "BATCH_BYTES", 20)
+    monkeypatch.setattr(json_lines, "BATCH_BYTES", 20)
     monkeypatch.setattr(delimited, "BATCH_BYTES", 20)
 
 
@@ -201,3 +201,19 @@ def test_a_vendor_s_export_matches_its_plain_form(data):
     assert_array_equal(export.time[:10], plain.time)
     assert_array_equal(export.current[:10], -plain.current)
     assert_array_equal(export.cell_voltages[:10], plain.cell_voltages)
+
+
+def test_json_lines_may_hold_arrays_and_what_is_not_finite(from_text):
+    samples = from_text(
+        '[{"time": 1, "current": 5, "voltage": 12}, 7, {"time": 2, "current": 6, "voltage": 12}]\n'
+        '{"time": 3, "current": 7, "voltage": -Infinity}\n'
+        "[]\n"
+    )
+    assert_array_equal(samples.current, [5, NAN, 6, 7, NAN])
+    assert_array_equal(samples.voltage, [12, NAN, 12, NAN, NAN])
+
+
+@pytest.mark.parametrize("indent", [0, 2])
+def test_json_that_spans_lines_is_refused_with_a_remedy(from_text, indent):
+    with pytest.raises(InputError, match="one object a line"):
+        from_text(json.dumps([{"time": 1, "current": 5, "voltage": 12}], indent=indent))
