@@ -7,6 +7,7 @@ import msgspec
 import numpy as np
 
 from cellgauge.schemas.arrays import Array
+from cellgauge.schemas.errors import InputError
 
 VECTORS = ("time", "current", "voltage", "temperature", "resistance", "bms_soc")
 MATRICES = ("cell_voltages", "cell_temperatures", "branch_currents")
@@ -32,21 +33,20 @@ class Samples(msgspec.Struct, eq=False):
 
     @classmethod
     def of(cls, asset: str, time: Any, **columns: Any) -> Self:
-        """Build from the columns at hand; the others hold no readings."""
-        rows = len(time)
-        full = {
-            **{name: np.full(rows, np.nan) for name in VECTORS},
-            **{name: np.empty((rows, 0)) for name in MATRICES},
-            **columns,
-            "time": time,
+        """Build from the columns at hand; the others hold no readings. Raises `InputError`."""
+        if unknown := columns.keys() - {*VECTORS, *MATRICES}:
+            known = ", ".join(VECTORS[1:] + MATRICES)
+            raise InputError(f"{min(unknown)!r} is not a column of samples; they are {known}")
+        time = _column("time", time, rows=None)
+        given = {name: _column(name, values, len(time)) for name, values in columns.items()}
+        absent = {
+            name: np.empty((len(time), 0), np.float32)
+            if name in MATRICES
+            else np.full(len(time), np.nan)
+            for name in VECTORS[1:] + MATRICES
+            if name not in given
         }
-        return cls(
-            asset,
-            **{
-                name: np.ascontiguousarray(values, np.float32 if name in MATRICES else np.float64)
-                for name, values in full.items()
-            },
-        )
+        return cls(asset, time, **given, **absent)
 
     @classmethod
     def concat(cls, parts: Sequence[Self]) -> Self:
@@ -66,3 +66,20 @@ class Samples(msgspec.Struct, eq=False):
 
     def __getitem__(self, rows: slice | Array) -> Self:
         return type(self)(self.asset, *(getattr(self, n)[rows] for n in VECTORS + MATRICES))
+
+
+def _column(name: str, values: Any, rows: int | None) -> Array:
+    """Checked here, since the kernels do not check their indices."""
+    dtype, dimensions = (np.float32, 2) if name in MATRICES else (np.float64, 1)
+    try:
+        column = np.asarray(values)
+        if column.dtype.kind in "mM":
+            raise InputError(f"{name} must be numbers, not {column.dtype}; time is Unix seconds")
+        column = np.require(column, dtype, ["C", "A", "W", "E"])
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of numbers: {error}") from error
+    if column.ndim != dimensions or rows not in (None, len(column)):
+        needed = "a row of channels" if name in MATRICES else "one number"
+        times = "each sample" if rows is None else f"each of the {rows} times"
+        raise InputError(f"{name} has shape {column.shape}, but needs {needed} for {times}")
+    return column
