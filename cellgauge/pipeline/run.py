@@ -29,18 +29,16 @@ def run(
     csv: bool = False,
     truth: pl.DataFrame | None = None,
     progress: Callable[[int], None] | None = None,
-    feeder_report: str | None = None,
 ) -> Summary:
     """Run every stage over `batches`, and write the tables, summary and report into `folder`.
 
     `progress` is told the number of rows read so far. `truth` has the columns `asset`, `time`
     (datetimes or Unix seconds) and `soc`; it is drawn in the report, and no stage sees it.
-    The report links to `feeder_report`, a path relative to `folder`.
 
     Raises `InputError` if no row can be used. On any error, earlier results stay as they were.
     """
     results = steps(batches, Chain(fleet))
-    return write_results(results, fleet, Path(folder), csv, truth, progress, feeder_report)
+    return write_results(results, fleet, Path(folder), csv, truth, progress)
 
 
 def write_results(
@@ -52,7 +50,7 @@ def write_results(
     progress: Callable[[int], None] | None = None,
     feeder_report: str | None = None,
 ) -> Summary:
-    """The rest of `run`, wherever the chain runs."""
+    """The rest of `run`, wherever the chain runs. The report links to `feeder_report`."""
     tally, earlier = Tally(), written_earlier(folder)
     with staged(folder) as scratch:
         writer = TableWriter(scratch)

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from cellgauge.pipeline.chain import Chain, steps
 from cellgauge.pipeline.result_files import REPORT
-from cellgauge.pipeline.run import run
+from cellgauge.pipeline.run import write_results
 from cellgauge.pipeline.simulate.feeder_demo import FeederDemo, run_feeder_demo
 from cellgauge.pipeline.simulate.files import truth_table
 from cellgauge.pipeline.simulate.scenario import Duty, Fault, SimulatedString
@@ -90,8 +91,9 @@ def _run_fleet(
     chunks = list(simulate(strings, 3600 * HOURS, seed, chunk_s=900))
     truth = pl.concat(truth_table(chunk.truth).select("asset", "time", "soc") for chunk in chunks)
     batches = (chunk.samples for chunk in with_progress(chunks, 3600 * HOURS, advance))
-    link = f"{FEEDER_FOLDER}/{REPORT}"
-    summary = run(batches, Fleet(rules), folder, truth=truth, feeder_report=link)
+    fleet, link = Fleet(rules), f"{FEEDER_FOLDER}/{REPORT}"
+    results = steps(batches, Chain(fleet))
+    summary = write_results(results, fleet, folder, csv=False, truth=truth, feeder_report=link)
     errors = soc_errors(pl.read_parquet(folder / "soc.parquet", glob=False), truth)
     alerts = pl.read_parquet(folder / "alerts.parquet", glob=False)
     return summary, errors, match_faults(strings, alerts)
