@@ -9,6 +9,7 @@ import typer
 
 from cellgauge.cli import options
 from cellgauge.cli.output import print_notes, print_summary, progress_bar
+from cellgauge.pipeline.collector import spare_the_collector
 from cellgauge.schemas.errors import InputError
 
 if TYPE_CHECKING:
@@ -43,6 +44,7 @@ def run(
     alpha: options.Alpha = None,
 ) -> None:
     """Estimate charge, health and faults from log files, and write tables and a report."""
+    spare_the_collector()
     from cellgauge.pipeline.logs import check_log
     from cellgauge.pipeline.result_files import file_names
 
