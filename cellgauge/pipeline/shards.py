@@ -6,24 +6,34 @@ Outputs come back in the order of the input, so the results are those of one pro
 import itertools
 import multiprocessing
 import os
+import pickle
 import signal
+import tempfile
 import threading
 from collections import deque
 from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
 
 from cellgauge.pipeline.chain import Chain, Ending, Step, conclude, steps
+from cellgauge.pipeline.collector import spare_the_collector
 from cellgauge.schemas.errors import CellgaugeError
 from cellgauge.schemas.fleet import Fleet
 from cellgauge.schemas.samples import Samples
 
-# Work is counted in readings, of which a process takes about two million a second.
+# Work is counted in readings, of which a process takes about seven million a second.
 ROW_WORK, BATCH_WORK = 50, 1_000  # what a row and a batch cost besides their readings
 PARCEL_WORK = 500_000  # sent at once, so that the cost per message does not show
-PARCELS_AHEAD = 12  # bounds memory; a shorter input would not repay starting the processes
+LEAST_WORK = 12_000_000  # a shorter input would not repay starting the processes
+MOST_AHEAD = 32_000_000  # read in search of work for another process; it bounds memory
+QUEUED = 4  # parcels that keep a process busy while the reader is not looking
 MOST_PROCESSES = 6  # one reader cannot feed more
 
-Parcel = list[Samples]
+
+class Parcel(NamedTuple):
+    batches: list[Samples]
+    work: int
 
 
 def usable_cores() -> int:
@@ -35,51 +45,63 @@ def usable_cores() -> int:
 def sharded_steps(
     batches: Iterable[Samples], fleet: Fleet, cores: int
 ) -> Generator[Step, None, None]:
-    """What `chain.steps` gives. Starts processes only for a long input whose assets take turns.
+    """What `chain.steps` gives. Starts processes only for a long input of several assets.
 
     They import the main module, as with any use of `multiprocessing`.
     """
-    chain, parcels = Chain(fleet), _parcels(batches)  # bad settings raise here, not in a shard
-    ahead = list(itertools.islice(parcels, PARCELS_AHEAD if cores > 1 else 0))
-    assets = len({samples.asset for parcel in ahead for samples in parcel})
-    pools = _pools(min(cores, assets, MOST_PROCESSES), fleet) if len(ahead) == PARCELS_AHEAD else []
-    parcels = itertools.chain(iter(ahead), parcels)
-    del ahead
+    parcels = _parcels(batches)
+    ahead, count = _look_ahead(parcels, min(cores, MOST_PROCESSES))
+    parcels, pools = itertools.chain(_emptied(ahead), parcels), _pools(count)
     if not pools:
-        yield from steps(itertools.chain.from_iterable(parcels), chain)
+        yield from steps((s for parcel in parcels for s in parcel.batches), Chain(fleet))
         return
-    try:
-        yield from _Shards(pools).steps(parcels)
-    except BrokenExecutor as error:
-        raise CellgaugeError("a process of this run died, perhaps for lack of memory") from error
-    finally:
-        for pool in pools:
-            pool.shutdown(cancel_futures=True)
-
-
-def _work(samples: Samples) -> int:
-    return BATCH_WORK + len(samples) * (ROW_WORK + sum(samples.widths))
+    with tempfile.TemporaryDirectory(prefix="cellgauge-") as folder:
+        try:
+            yield from _Shards(pools, Path(folder)).steps(fleet, parcels)
+        except BrokenExecutor as error:
+            cause = "a process of this run died, perhaps for lack of memory"
+            raise CellgaugeError(cause) from error
+        finally:
+            for pool in pools:
+                pool.shutdown(cancel_futures=True)
 
 
 def _parcels(batches: Iterable[Samples]) -> Iterator[Parcel]:
-    parcel, work = [], 0
+    held, work = [], 0
     for samples in batches:
-        parcel.append(samples)
-        work += _work(samples)
+        held.append(samples)
+        work += BATCH_WORK + len(samples) * (ROW_WORK + sum(samples.widths))
         if work >= PARCEL_WORK:
-            yield parcel
-            parcel, work = [], 0
-    if parcel:
-        yield parcel
+            yield Parcel(held, work)
+            held, work = [], 0
+    if held:
+        yield Parcel(held, work)
 
 
-def _pools(count: int, fleet: Fleet) -> list[ProcessPoolExecutor]:
+def _look_ahead(parcels: Iterator[Parcel], cores: int) -> tuple[deque[Parcel], int]:
+    """The first parcels, and the number of processes that they have work for."""
+    ahead, assets, work = deque[Parcel](), set[str](), 0
+    for parcel in parcels if cores > 1 else ():
+        ahead.append(parcel)
+        assets.update(samples.asset for samples in parcel.batches)
+        work += parcel.work
+        if work >= (LEAST_WORK if len(assets) >= cores else MOST_AHEAD):
+            break
+    return ahead, min(cores, len(assets)) if work >= LEAST_WORK else 1
+
+
+def _emptied(parcels: deque[Parcel]) -> Iterator[Parcel]:
+    while parcels:
+        yield parcels.popleft()
+
+
+def _pools(count: int) -> list[ProcessPoolExecutor]:
     """A pool of one process per shard; none if one would do, or the system has no semaphores."""
     if count < 2:
         return []
     context = multiprocessing.get_context("spawn")  # polars has threads, which a fork would lose
     try:
-        pools = [ProcessPoolExecutor(1, context, _start, (fleet,)) for _ in range(count)]
+        pools = [ProcessPoolExecutor(1, context, _start) for _ in range(count)]
     except (OSError, NotImplementedError):
         return []
     if hasattr(signal, "pthread_sigmask"):  # inherited, so that Ctrl-C cannot catch one starting
@@ -93,32 +115,43 @@ def _pools(count: int, fleet: Fleet) -> list[ProcessPoolExecutor]:
 
 
 class _Shards:
-    def __init__(self, pools: list[ProcessPoolExecutor]) -> None:
+    def __init__(self, pools: list[ProcessPoolExecutor], folder: Path) -> None:
         self._pools = pools
+        self._files = (folder / str(number) for number in itertools.count())
         self._homes: dict[str, int] = {}  # in order of first appearance
         self._loads = [0] * len(pools)
+        self._latest = [deque[Future[list[Step]]](maxlen=QUEUED) for _ in pools]
 
-    def steps(self, parcels: Iterable[Parcel]) -> Iterator[Step]:
-        waiting: deque[Iterator[Step]] = deque()
+    def steps(self, fleet: Fleet, parcels: Iterable[Parcel]) -> Iterator[Step]:
+        for built in [pool.submit(_build, fleet) for pool in self._pools]:
+            built.result()  # raises on bad settings
+        waiting, ahead = deque[tuple[Iterator[Step], int]](), 0
         for parcel in parcels:
-            waiting.append(self._send(parcel))
-            if len(waiting) > PARCELS_AHEAD:
-                yield from waiting.popleft()
+            waiting.append((self._send(parcel.batches), parcel.work))
+            ahead += parcel.work
+            while waiting and (ahead > MOST_AHEAD or self._all_busy()):
+                results, work = waiting.popleft()
+                ahead -= work
+                yield from results
         closing = [pool.submit(_close) for pool in self._pools]
         while waiting:
-            yield from waiting.popleft()
+            yield from waiting.popleft()[0]
         endings = {end.asset: end for future in closing for end in future.result()}
         yield Step(0, conclude([endings[asset] for asset in self._homes if asset in endings]))
 
-    def _send(self, parcel: Parcel) -> Iterator[Step]:
+    def _all_busy(self) -> bool:
+        return all(len(sent) == QUEUED and not sent[0].done() for sent in self._latest)
+
+    def _send(self, batches: list[Samples]) -> Iterator[Step]:
         """Start the work now. The iterator waits for it."""
-        homes = [self._home(samples) for samples in parcel]
-        futures = {
-            shard: self._pools[shard].submit(
-                _feed, [s for s, home in zip(parcel, homes, strict=True) if home == shard]
-            )
-            for shard in set(homes)
-        }
+        homes, futures = [self._home(samples) for samples in batches], {}
+        for shard in set(homes):
+            share = [s for s, home in zip(batches, homes, strict=True) if home == shard]
+            # Through the pool's pipe the arrays would be copied seven times, and here twice.
+            with (path := next(self._files)).open("wb") as file:
+                pickle.dump(share, file, pickle.HIGHEST_PROTOCOL)
+            futures[shard] = self._pools[shard].submit(_feed, path)
+            self._latest[shard].append(futures[shard])
         return _in_order(homes, futures)
 
     def _home(self, samples: Samples) -> int:
@@ -140,10 +173,14 @@ def _in_order(homes: list[int], futures: dict[int, Future[list[Step]]]) -> Itera
 _chain: Chain
 
 
-def _start(fleet: Fleet) -> None:
-    global _chain
+def _start() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent takes Ctrl-C, and ends the pools
     threading.Thread(target=_exit_with_parent, daemon=True).start()
+    spare_the_collector()
+
+
+def _build(fleet: Fleet) -> None:
+    global _chain
     _chain = Chain(fleet)
 
 
@@ -154,8 +191,11 @@ def _exit_with_parent() -> None:
     os._exit(1)
 
 
-def _feed(parcel: Parcel) -> list[Step]:
-    return [_chain.step(samples) for samples in parcel]
+def _feed(path: Path) -> list[Step]:
+    with path.open("rb") as file:
+        batches = pickle.load(file)  # the parent's, in a folder that only this user can open
+    path.unlink()
+    return [_chain.step(samples) for samples in batches]
 
 
 def _close() -> list[Ending]:

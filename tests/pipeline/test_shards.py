@@ -26,7 +26,8 @@ def batches(ends):
 @pytest.fixture
 def small_parcels(monkeypatch):
     monkeypatch.setattr(shards, "PARCEL_WORK", 15_000)
-    monkeypatch.setattr(shards, "PARCELS_AHEAD", 3)
+    monkeypatch.setattr(shards, "LEAST_WORK", 45_000)
+    monkeypatch.setattr(shards, "MOST_AHEAD", 150_000)
 
 
 def test_two_processes_give_the_results_of_one(tmp_path, small_parcels):
@@ -53,7 +54,7 @@ def test_two_processes_give_the_results_of_one(tmp_path, small_parcels):
     ("ends", "cores"),
     [
         ({"rack-a": 200, "rack-b": 200}, 2),
-        ({"rack-a": 2000}, 2),
+        ({"rack-a": 3000}, 2),
         ({"rack-a": 1000, "rack-b": 1000}, 1),
     ],
     ids=["short log", "one asset", "one core"],
@@ -66,6 +67,14 @@ def test_no_process_starts_that_would_not_pay(ends, cores, small_parcels):
     assert rows == sum(ends.values())
 
 
+def test_assets_that_come_one_after_another_are_shared_too(small_parcels):
+    log = [s for asset in ("rack-a", "rack-b") for s in batches({asset: 1500})]
+    most = rows = 0
+    for step in shards.sharded_steps(log, FLEET, cores=2):
+        most, rows = max(most, len(multiprocessing.active_children())), rows + step.rows
+    assert (most, rows) == (2, 3000)
+
+
 def test_a_damaged_log_ends_the_processes(small_parcels):
     def damaged():
         yield from batches({"rack-a": 500, "rack-b": 500})
@@ -74,6 +83,13 @@ def test_a_damaged_log_ends_the_processes(small_parcels):
 
     with pytest.raises(InputError, match="damaged"):
         list(shards.sharded_steps(damaged(), FLEET, cores=2))
+    assert not multiprocessing.active_children()
+
+
+def test_settings_that_a_stage_cannot_use_are_named_by_a_shard_too(small_parcels):
+    fleet = Fleet.uniform("lead-carbon", denoise={"wavelet": "none"})
+    with pytest.raises(InputError, match="'none' is not a discrete wavelet"):
+        list(shards.sharded_steps(batches({"rack-a": 500, "rack-b": 500}), fleet, cores=2))
     assert not multiprocessing.active_children()
 
 
