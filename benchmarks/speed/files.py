@@ -1,6 +1,5 @@
 """`cellgauge run` from a Parquet log to result files: its rate, its scaling and its start-up."""
 
-import statistics
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -20,80 +19,103 @@ from cellgauge.pipeline.tables import TABLES
 
 PROFILE = "lead-carbon"
 CELLS, ROWS = 345, 3600  # an hour at 1 Hz
-DUTIES = 4  # a simulated string for each, which larger logs repeat
-COPIES = 10
+STRINGS = 8  # that are simulated, two to a duty; larger logs repeat them
+TIMES = 10
+ROUNDS = 3  # of every run, of which the quickest counts: a shared machine only ever adds time
 
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
-        title = f"From a file: an hour of {COPIES * DUTIES} strings of {CELLS} cells"
+        title = f"From a file: an hour of {TIMES * STRINGS} strings of {CELLS} cells"
         print_table(title, ["Measure", "Result", "From"], _rows(Path(folder)))
 
 
 def _rows(folder: Path) -> Iterator[list[object]]:
-    def run(log: Path, cores: int = 1) -> Cost:
-        return cost("run", log, "--profile", PROFILE, "--out", folder / f"on-{cores}", cores=cores)
-
-    small = _write(folder / "small.parquet", _simulated(strings=1, cells=16, rows=600))
-    run(small)  # compiles
-    starts = [run(small, cores=2) for _ in range(3)]
-    helped = statistics.median(cost("--help", cores=2).wall_s for _ in range(5))
-    started = statistics.median(start.wall_s for start in starts)
+    costs, peer = _measure(folder)
+    helped, small, large = costs["help"].wall_s, costs["small", 2].wall_s, costs["large", 1]
     yield ["`--help`, s", against("help", helped, most=0.5), ""]
-    yield ["`run` on a small log, s", against("small log", started, most=3), "16 cells, 600 rows"]
-    start_s = statistics.median(start.cpu_s for start in starts)
+    yield ["`run` on a small log, s", against("small log", small, most=3), "16 cells, 600 rows"]
 
-    def growth(what: str, few: Cost, many: Cost) -> Iterator[list[object]]:
-        before, after = few.cpu_s - start_s, many.cpu_s - start_s
-        time = against(f"{what} time", after / before, most=12, digits=1)
-        memory = against(f"{what} memory", many.megabytes / few.megabytes, most=10, digits=1)
-        yield [f"Ten times the {what}: time", time, f"{before:.1f} and {after:.1f} CPU s"]
-        yield ["and memory", memory, f"{few.megabytes:.0f} and {many.megabytes:.0f} MB"]
-
-    batches = _simulated(DUTIES, CELLS, ROWS)
-    copies = [replace(s, asset=f"{s.asset}-{n}") for s in batches for n in range(COPIES)]
-    large = _write(folder / "large.parquet", copies)
-    before, one, after = filterpy_rate(), run(large), filterpy_rate()
-    rate, peer = COPIES * DUTIES * CELLS * ROWS / one.cpu_s, (before + after) / 2
+    rate = TIMES * STRINGS * CELLS * ROWS / large.cpu_s
     rates = f"{rate:,.0f} and {peer:,.0f} cell-samples per CPU s"
     yield ["Times one filterpy UKF", against("file rate", rate / peer, least=250, digits=0), rates]
     if usable_cores() > 1:
-        two = run(large, cores=2)
-        _assert_same(folder / "on-1", folder / "on-2")
-        gain = against("two cores", one.wall_s / two.wall_s, least=1.6)
-        times = f"{one.wall_s:.1f} and {two.wall_s:.1f} s; {two.cpu_s:.1f} CPU s on two"
-        yield ["Two cores against one", gain, times]
-    yield from growth("assets", run(_write(folder / "few.parquet", batches)), one)
+        _assert_same(folder / "large-1", folder / "large-2")
+        one, two = large.wall_s, costs["large", 2].wall_s
+        gain = against("two cores", one / two, least=1.6)
+        yield ["Two cores against one", gain, f"{one:.1f} and {two:.1f} s"]
+        one, two = costs["half", 1].wall_s, costs["half", 2].wall_s
+        yield ["and with half the strings", one / two, f"{one:.1f} and {two:.1f} s"]
 
+    start_s = costs["small", 1].cpu_s
+    yield from _growth("assets", costs["few", 1], large, start_s)
     # One string's time would drown in the scatter of start-up, so it is a tenth of ten strings'.
-    single = [samples for samples in batches if samples.asset == batches[0].asset]
-    repeated = [replace(s, asset=f"{s.asset}-{n}") for s in single for n in range(COPIES)]
-    ten = run(_write(folder / "repeated.parquet", repeated))
-    narrow = run(_write(folder / "narrow.parquet", single))
-    narrow = narrow._replace(cpu_s=start_s + (ten.cpu_s - start_s) / COPIES)
-    yield from growth("cells", narrow, run(_write(folder / "wide.parquet", _wider(single))))
+    narrow = costs["narrow", 1]._replace(cpu_s=start_s + (costs["ten", 1].cpu_s - start_s) / TIMES)
+    yield from _growth("cells", narrow, costs["wide", 1], start_s)
+
+
+def _growth(what: str, few: Cost, many: Cost, start_s: float) -> Iterator[list[object]]:
+    before, after = few.cpu_s - start_s, many.cpu_s - start_s
+    time = against(f"{what} time", after / before, most=12, digits=1)
+    memory = against(f"{what} memory", many.megabytes / few.megabytes, most=10, digits=1)
+    yield [f"Ten times the {what}: time", time, f"{before:.2f} and {after:.2f} CPU s"]
+    yield ["and memory", memory, f"{few.megabytes:.0f} and {many.megabytes:.0f} MB"]
+
+
+def _measure(folder: Path) -> tuple[dict[object, Cost], float]:
+    """The cost of each log on one core and of some on two, and the peer's rate."""
+
+    def run(name: str, cores: int) -> Cost:
+        log, out = folder / f"{name}.parquet", folder / f"{name}-{cores}"
+        return cost("run", log, "--profile", PROFILE, "--out", out, cores=cores)
+
+    runs = [(name, 1) for name in _write_logs(folder)] + [("small", 2), ("half", 2), ("large", 2)]
+    run("small", 1)  # compiles
+    rounds, peers = [], []
+    for _ in range(ROUNDS):
+        rounds.append({"help": cost("--help", cores=2)} | {key: run(*key) for key in runs})
+        peers.append(filterpy_rate())
+    costs = {key: [found[key] for found in rounds] for key in rounds[0]}
+    return {key: Cost(*np.min(found, axis=0)) for key, found in costs.items()}, max(peers)
+
+
+def _write_logs(folder: Path) -> list[str]:
+    """As `cellgauge simulate` does: the strings take turns, some minutes at a time."""
+    few = _simulated(STRINGS, CELLS, ROWS)
+    single = [samples for samples in few if samples.asset == few[0].asset]
+    logs = {
+        "small": _simulated(strings=1, cells=16, rows=600),
+        "narrow": single,
+        "ten": _copies(single, TIMES),
+        "wide": _wider(single),
+        "few": few,
+        "half": _copies(few, TIMES // 2),
+        "large": _copies(few, TIMES),
+    }
+    for name, batches in logs.items():
+        table = pl.concat(map(log_table, batches))
+        table.write_parquet(folder / f"{name}.parquet", row_group_size=8192)
+    return list(logs)
 
 
 def _simulated(strings: int, cells: int, rows: int) -> list[Samples]:
     return [samples for samples, _ in simulate(build_fleet(PROFILE, strings, cells), rows, seed=0)]
 
 
+def _copies(batches: list[Samples], count: int) -> list[Samples]:
+    return [replace(s, asset=f"{s.asset}-{n}") for s in batches for n in range(count)]
+
+
 def _wider(batches: list[Samples]) -> list[Samples]:
     return [
         replace(
             samples,
-            voltage=COPIES * samples.voltage,
-            cell_voltages=np.tile(samples.cell_voltages, COPIES),
-            cell_temperatures=np.tile(samples.cell_temperatures, COPIES),
+            voltage=TIMES * samples.voltage,
+            cell_voltages=np.tile(samples.cell_voltages, TIMES),
+            cell_temperatures=np.tile(samples.cell_temperatures, TIMES),
         )
         for samples in batches
     ]
-
-
-def _write(path: Path, batches: list[Samples]) -> Path:
-    """As `cellgauge simulate` does: the strings take turns, some minutes at a time."""
-    pl.concat(map(log_table, batches)).write_parquet(path, row_group_size=8192)
-    return path
 
 
 def _assert_same(one: Path, other: Path) -> None:
