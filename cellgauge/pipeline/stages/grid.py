@@ -57,12 +57,12 @@ class GridStage(Stage[GridState, Measurements]):
     @property
     def identity(self) -> tuple[int, list[str]]:
         """Differs for another network or other units."""
-        return self._estimator._key, self._assets
+        return self._estimator.feeder_key, self._assets
 
     @property
     def unit_record(self) -> np.dtype[np.void]:
         """The layout of what the state holds for each storage unit."""
-        return self._estimator._record
+        return self._estimator.unit_record
 
     def step(self, state: GridState, item: Measurements) -> tuple[GridState, Output]:
         output = Output()

@@ -45,10 +45,10 @@ class Estimator:
         self._network = network
         self._batteries = [Battery(*unit) for unit in units]
         self._catalogue = catalogue = Catalogue(network, self._batteries)
-        self._record = record(max((battery.pairs for battery in self._batteries), default=0))
+        self.unit_record = record(max((battery.pairs for battery in self._batteries), default=0))
         _, starts, columns, coefficients = catalogue.equations
         keys = np.array([battery.key for battery in self._batteries])
-        self._key = zlib.crc32(b"".join(a.tobytes() for a in (columns, coefficients, keys)))
+        self.feeder_key = zlib.crc32(b"".join(a.tobytes() for a in (columns, coefficients, keys)))
         # Meters come and go, but mostly in a few combinations.
         pattern = functools.partial(analyse, starts, columns, len(catalogue.flat))
         self._patterns = functools.lru_cache(8)(pattern)
@@ -114,16 +114,18 @@ class Estimator:
 
     def _recall(self, state: EstimatorState) -> Array:
         """The batteries' records. If the feeder has changed, those that still apply are kept."""
-        if state.feeder != self._key or state.batteries is None:
+        if state.feeder != self.feeder_key or state.batteries is None:
             old = state.batteries
-            known = {} if old is None or old.dtype != self._record else {m["unit"]: m for m in old}
-            memories = np.zeros(len(self._batteries), self._record)
+            known = (
+                {} if old is None or old.dtype != self.unit_record else {m["unit"]: m for m in old}
+            )
+            memories = np.zeros(len(self._batteries), self.unit_record)
             for number, battery in enumerate(self._batteries):
                 if battery.key in known:
                     memories[number] = known[battery.key]
                 else:
                     battery.begin(memories[number])
-            state.feeder, state.solution, state.batteries = self._key, None, memories
+            state.feeder, state.solution, state.batteries = self.feeder_key, None, memories
         return state.batteries
 
     def _predict(self, memories: Array, seconds: float, problem: Problem) -> Equations:
