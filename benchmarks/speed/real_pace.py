@@ -131,11 +131,10 @@ def _watch_influx(servers: Servers, closes: list[float], end: float) -> Delays:
         for table, query in NEWEST.items():
             for row in servers.query(query, NAME):
                 at = row["time"] / 1e6
-                due = at if table == "soc" else (at // PERIOD_S + 1) * PERIOD_S
+                due = at if table == "soc" else at + PERIOD_S - 1  # the period's last sample
                 if close := next((close for close in closes if close >= due), None):
                     seen.setdefault((table, row["asset"], close), time.time() - close)
-    # A period's results are given with the first window of the next.
-    with_cells = {close for before, close in pairwise(closes) if (before + 1) % PERIOD_S == 0}
+    with_cells = {close for close in closes if (close + 1) % PERIOD_S == 0}
     delays: Delays = {}
     for (_, asset, close), delay in seen.items():
         cells = seen.get(("cells", asset, close), 3600.0) if close in with_cells else 0.0

@@ -39,10 +39,11 @@ def plants(servers: Servers) -> None:
     with live_fleet.workers(servers, "one", NO_PREVIEWS, *PLANT_FLAGS) as (worker,):
         (alone,), behind_s = _feed(servers, "one", [worker], plant)
         stages = _stage_shares(worker)
-    rate = STRINGS * CELLS * PLANT_S / alone
+    rate, peer = STRINGS * CELLS * PLANT_S / alone, max(peer, filterpy_rate())
     with live_fleet.workers(servers, "two", NO_PREVIEWS, *PLANT_FLAGS, count=2) as pair:
         each, _ = _feed(servers, "two", pair, plant)
         taken = [worker.metric("cellgauge_samples_total") for worker in pair]
+    peer = max(peer, filterpy_rate())  # a shared machine only ever slows it
     one, two = _points(servers, "one"), _points(servers, "two")
     figures = {
         "filterpy, cell-samples per CPU s": round(peer),

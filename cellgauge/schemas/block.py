@@ -74,6 +74,7 @@ class Block(msgspec.Struct, eq=False):
     flush_part: tuple[int, int] = (1, 1)  # a provisional block is the k-th of its flush's n
     # From the SOC stage on: the evidence for each kind of alert that it holds against the current.
     current_faults: dict[str, str] = {}
+    ends_period: bool = False  # it is already known that no more samples of its period will come
 
     @property
     def asset(self) -> str:

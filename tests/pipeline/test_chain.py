@@ -7,6 +7,7 @@ from cellgauge.pipeline.chain import Chain
 from cellgauge.schemas import codec
 from cellgauge.schemas.fleet import Fleet
 from cellgauge.schemas.results import Output
+from cellgauge.schemas.samples import Samples
 from tests.pipeline.intake.support import rows, stored
 
 FLEET = Fleet.uniform("lead-carbon")
@@ -83,3 +84,19 @@ def test_a_flush_across_a_period_gives_the_numbers_that_the_final_blocks_do():
     np.testing.assert_array_equal(previewed[:-3], final[: len(previewed) - 3])
     assert [row.time for row in early.health] == [row.time for row in late.health[:2]]
     assert codec.encode(early.health[0]) == codec.encode(late.health[0])
+
+
+def test_a_period_is_reported_as_soon_as_it_has_ended_and_only_once():
+    def samples(time, cells):
+        time = np.asarray(time, float)
+        volts = np.full((len(time), cells), 2.05)
+        return Samples.of("a", time, current=np.sin(time), cell_voltages=volts)
+
+    def periods(output):
+        return [row.time for row in output.health]
+
+    chain = Chain(Fleet.uniform("lead-carbon"))
+    assert periods(chain.feed(samples(range(304), 2))) == []  # a row may still come late
+    assert periods(chain.feed(samples(range(304, 310), 2))) == [0]
+    assert periods(chain.feed(samples(range(310, 500), 3))) == []  # closes a window, not the period
+    assert periods(chain.flush()) == [300]

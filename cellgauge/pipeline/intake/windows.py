@@ -57,7 +57,10 @@ class Cutter:
         )
         blocks, start = [], 0
         for end in ends:
-            blocks.append(Block(held[start:end], steps[start:end], series, bool(gaps[start])))
+            block = Block(held[start:end], steps[start:end], series, bool(gaps[start]))
+            earliest_next = min(held.time[end], horizon) if end < len(held) else horizon
+            block.ends_period = bool(block.period + PERIOD_S <= earliest_next < math.inf)
+            blocks.append(block)
             start = end
         if blocks:
             pace.time = float(held.time[start - 1])
@@ -87,6 +90,7 @@ def in_blocks(window: Block) -> list[Block]:
             window.series,
             after_gap=window.after_gap and not rows.start,
             denoised=Denoised(current[rows], volts[rows]),
+            ends_period=window.ends_period and rows.stop >= len(window),
         )
         for rows in (slice(start, start + size) for start in range(0, len(window), size))
     ]

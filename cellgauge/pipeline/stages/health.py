@@ -44,7 +44,7 @@ class Cells(msgspec.Struct, eq=False):
 
 
 class Latest(msgspec.Struct, eq=False):
-    """The string at the last sample of the open period."""
+    """The string at the last sample so far."""
 
     period: float
     time: float
@@ -52,6 +52,7 @@ class Latest(msgspec.Struct, eq=False):
     celsius: float
     voltages: Array
     estimates: CellEstimates
+    reported: bool = False
 
 
 class HealthState(BlockState, kw_only=True, eq=False):
@@ -105,6 +106,8 @@ class HealthStage(BlockStage[HealthState]):
         cells.swing.add(now, soc, self._curve.resolution(soc), block.after_gap)
         flow = state.usage.add(block, plausible, self.profile)
         state.round_trip.add(flow, block, plausible, self._curve)
+        if block.ends_period:
+            output.extend(self._report(state, block.asset))
         return output
 
     def preview(self, scratch: HealthState, block: Block) -> Output:
@@ -113,9 +116,10 @@ class HealthStage(BlockStage[HealthState]):
         return output
 
     def _report(self, state: HealthState, asset: str) -> Output:
-        """Close the open period."""
-        if state.latest is None:
+        """Close the open period, if there is one."""
+        if state.latest is None or state.latest.reported:
             return Output()
+        state.latest.reported = True
         state.cells.resistance.close()
         new = self.profile.health.resistance_new or state.cells.resistance.baseline
         cells = self._cell_rows(state.cells, state.latest, asset, new)
