@@ -10,7 +10,8 @@ cell, and is compiled for `WIDTH` of them wherever its inputs come from `members
 Lanes take + − * / **, < <= > >=, `min`, `max`, `abs`, `int` and `math.sqrt`, and whole ones index
 a vector, unchecked and from 0 up. They cannot decide an `if`.
 
-Each function's Python body says what it means for one lane, and is what `NUMBA_DISABLE_JIT` runs.
+But for `allocate`, the functions are for compiled code. Their Python bodies say what they would do
+with a single lane.
 """
 
 from cellgauge.pipeline.lanes.arithmetic import WIDTH, where

@@ -7,12 +7,11 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils, config
+from numba.core import cgutils
 from numba.core.typeconv import Conversion
 from numba.extending import lower_builtin, lower_cast, models, register_model, type_callable
 
-# One register with AVX-512; LLVM splits it on other processors.
-WIDTH = 1 if config.DISABLE_JIT else 8  # type: ignore[attr-defined]
+WIDTH = 8  # one register with AVX-512; LLVM splits it on other processors
 INT32 = ir.IntType(32)
 
 Instruction = Callable[..., Any]
