@@ -11,7 +11,7 @@ from pandapower.estimation import estimate
 
 from cellgauge.pipeline.grid.estimation import Estimate, Estimator, EstimatorState
 from cellgauge.pipeline.grid.network import Network
-from cellgauge.schemas.storage import KIND_CODES
+from cellgauge.schemas.kinds import KIND_CODES
 
 VOLTAGE_STD = 0.004  # p.u.
 POWER_STD = 0.02  # of the reading, plus as much of the network's median injection

@@ -9,11 +9,11 @@ from typing import Annotated, Any, Literal
 import msgspec
 
 from cellgauge.schemas.fleet import FleetFile
+from cellgauge.schemas.kinds import KINDS
 from cellgauge.schemas.measurements import Row
 from cellgauge.schemas.message import Reading
 from cellgauge.schemas.profile import Profile
 from cellgauge.schemas.results import Alert
-from cellgauge.schemas.storage import KINDS
 
 FOLDER = Path(__file__).parent
 DIALECT = "https://json-schema.org/draft/2020-12/schema"

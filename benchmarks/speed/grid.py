@@ -15,7 +15,7 @@ from benchmarks import song_feeder as system
 from benchmarks.song_feeder import ELEMENT, KIND, NAMES, OF_UNITS, Instant, Noise
 from benchmarks.tables import against, print_table
 from cellgauge.pipeline.grid.estimation import Estimator, EstimatorState
-from cellgauge.schemas.storage import KINDS
+from cellgauge.schemas.kinds import KINDS
 
 NOISE = Noise(0.005, 1, 0.1, 0.1)
 ROUNDS = 7

@@ -10,7 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 from cellgauge.cli.output import console, printable, progress_bar
-from cellgauge.schemas.storage import KINDS
+from cellgauge.schemas.kinds import KINDS
 
 if TYPE_CHECKING:
     from cellgauge.pipeline.simulate.demo import Demo

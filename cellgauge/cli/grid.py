@@ -18,7 +18,7 @@ from cellgauge.cli.output import (
 )
 from cellgauge.schemas.errors import InputError
 from cellgauge.schemas.fleet import Feeder, FeederSettings, Fleet
-from cellgauge.schemas.storage import KINDS
+from cellgauge.schemas.kinds import KINDS
 
 if TYPE_CHECKING:
     from cellgauge.pipeline.grid.summary import GridSummary

@@ -7,8 +7,8 @@ import msgspec
 
 from cellgauge.pipeline.grid.estimation import BadDatum, Estimate
 from cellgauge.schemas.arrays import Array
+from cellgauge.schemas.kinds import KIND_CODES, KINDS
 from cellgauge.schemas.results import Alert
-from cellgauge.schemas.storage import KIND_CODES, KINDS
 
 RAISE_AFTER = 3  # instants in a row with the same reading bad; one outlier is not a fault
 CLEAR_AFTER = 10  # good instants in a row, so that a marginal fault does not come and go

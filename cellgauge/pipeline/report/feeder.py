@@ -8,7 +8,7 @@ import polars as pl
 from cellgauge.pipeline.grid.summary import GridSummary, Meter
 from cellgauge.pipeline.report.figures import BAND_STDS
 from cellgauge.pipeline.report.page import MOST_EVENTS, render
-from cellgauge.schemas.storage import KINDS
+from cellgauge.schemas.kinds import KINDS
 
 MOST_POINTS = 1500  # a line
 MOST_METERS = 30  # a table

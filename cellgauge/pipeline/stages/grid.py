@@ -22,9 +22,9 @@ from cellgauge.schemas.grid_results import (
     StorageRow,
     UncheckableRow,
 )
+from cellgauge.schemas.kinds import KIND_CODES, KIND_NAMES
 from cellgauge.schemas.measurements import Measurements
 from cellgauge.schemas.results import Output
-from cellgauge.schemas.storage import KIND_CODES, KIND_NAMES
 
 LAST_ELEMENT = 2**53  # beyond it a double does not hold every whole number
 

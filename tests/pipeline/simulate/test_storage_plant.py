@@ -1,8 +1,9 @@
 import pytest
 
 from cellgauge.pipeline.simulate.storage_plant import StoragePlant
+from cellgauge.schemas.kinds import UNIT_KINDS
 from cellgauge.schemas.profile import load_profile
-from cellgauge.schemas.storage import UNIT_KINDS, StorageUnit
+from cellgauge.schemas.storage import StorageUnit
 
 UNIT = StorageUnit(bus=0, asset="a", profile="nmc", capacity_ah=800, series=118)
 

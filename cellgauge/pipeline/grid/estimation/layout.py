@@ -12,7 +12,7 @@ from cellgauge.pipeline.grid.estimation.catalogue import BATTERY_ROWS, Catalogue
 from cellgauge.pipeline.grid.estimation.solver import Problem, solve
 from cellgauge.pipeline.grid.estimation.sparse import Pattern, find
 from cellgauge.schemas.arrays import Array
-from cellgauge.schemas.storage import KIND_NAMES, KINDS
+from cellgauge.schemas.kinds import KIND_NAMES, KINDS
 
 NOISY, EXACTLY_ZERO, UNUSABLE = range(3)  # what a measurement's value and std make of it
 INJECTIONS = ("p_mw", "q_mvar")

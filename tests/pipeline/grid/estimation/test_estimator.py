@@ -9,7 +9,7 @@ from cellgauge.pipeline.grid.estimation import Estimator, EstimatorState
 from cellgauge.pipeline.grid.network import ieee33
 from cellgauge.schemas import codec
 from cellgauge.schemas.errors import InputError
-from cellgauge.schemas.storage import KIND_CODES, UNIT_KINDS
+from cellgauge.schemas.kinds import KIND_CODES, UNIT_KINDS
 
 NOISE = Noise(0.005, 1, 0.1, 0.1)
 UNITS = system.units(NOISE, known=False)

@@ -11,7 +11,7 @@ from cellgauge.pipeline.grid.estimation.equations import evaluate
 from cellgauge.pipeline.grid.estimation.layout import Layout
 from cellgauge.pipeline.grid.estimation.solver import solve
 from cellgauge.pipeline.grid.estimation.sparse import analyse
-from cellgauge.schemas.storage import KIND_CODES
+from cellgauge.schemas.kinds import KIND_CODES
 
 
 @pytest.fixture(scope="module")
