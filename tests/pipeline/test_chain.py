@@ -86,6 +86,16 @@ def test_a_flush_across_a_period_gives_the_numbers_that_the_final_blocks_do():
     assert codec.encode(early.health[0]) == codec.encode(late.health[0])
 
 
+def test_hours_of_heat_are_not_known_without_a_temperature():
+    def hot_hours(**columns):
+        chain, ones = Chain(FLEET), np.ones(60)
+        chain.feed(Samples.of("a", ones.cumsum(), current=ones, voltage=2.05 * ones, **columns))
+        return chain.flush().health[0].hot_hours
+
+    assert np.isnan(hot_hours())
+    assert hot_hours(temperature=np.full(60, 20.0)) == 0
+
+
 def test_a_period_is_reported_as_soon_as_it_has_ended_and_only_once():
     def samples(time, cells):
         time = np.asarray(time, float)

@@ -26,6 +26,7 @@ class Usage(msgspec.Struct):
     cold_hours: float = 0.0
     extreme_charging_hours: float = 0.0
     deep: bool = False
+    has_thermometer: bool = False  # until then, the hours are not known
 
     def add(self, block: Block, cells: CellEstimates, profile: Profile) -> tuple[float, float]:
         """Returns the block's Wh in and out."""
@@ -44,6 +45,7 @@ class Usage(msgspec.Struct):
         self.discharged_wh += watt_hours[1]
 
         hot, cold = samples.temperature > health.hot_above, samples.temperature < health.cold_below
+        self.has_thermometer = self.has_thermometer or not np.isnan(samples.temperature).all()
         self.hot_hours += float(hours @ hot)
         self.cold_hours += float(hours @ cold)
         self.extreme_charging_hours += float(hours @ ((hot | cold) & (into > 0)))

@@ -168,6 +168,8 @@ class HealthStage(BlockStage[HealthState]):
         discharge = self._power.available(found, series, latest.celsius, charging=False)
         charge = self._power.available(found, series, latest.celsius, charging=True)
         efficiency, efficiency_std = state.round_trip.efficiency()
+        felt = 1.0 if usage.has_thermometer else math.nan
+        unknown_soh = LEARNING if math.isnan(new) else None
         return HealthRow(
             asset=cells.asset,
             time=latest.period,
@@ -178,11 +180,7 @@ class HealthStage(BlockStage[HealthState]):
             soh_resistance_std=_mean(cells.soh_resistance_std),
             soh_resistance_uncorrected=_mean(cells.soh_resistance_uncorrected),
             resistance_age_s=_mean(cells.resistance_age_s),
-            resistance_reason=NO_STEPS
-            if math.isnan(ohms)
-            else LEARNING
-            if math.isnan(new)
-            else None,
+            resistance_reason=NO_STEPS if math.isnan(ohms) else unknown_soh,
             capacity_ah=shown * float(capacity),
             capacity_ah_std=shown * float(capacity_std),
             soh_capacity=shown * float(capacity) / rated,
@@ -211,9 +209,9 @@ class HealthStage(BlockStage[HealthState]):
             self_discharge_age_s=latest.time - leak.seen,
             self_discharge_reason=NO_REST if math.isnan(leak.seen) else None,
             deep_discharges=usage.deep_discharges,
-            hot_hours=usage.hot_hours,
-            cold_hours=usage.cold_hours,
-            extreme_charging_hours=usage.extreme_charging_hours,
+            hot_hours=felt * usage.hot_hours,
+            cold_hours=felt * usage.cold_hours,
+            extreme_charging_hours=felt * usage.extreme_charging_hours,
         )
 
 
