@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cellgauge.pipeline.compiled import kernel
+from cellgauge.pipeline.compiled import kernel, part
 from cellgauge.schemas.arrays import Array
 from cellgauge.schemas.block import Regime
 from cellgauge.schemas.profile import Profile
@@ -103,7 +103,7 @@ def label(
     return regimes
 
 
-@kernel
+@part
 def _restart(track: Any, rate: float, voltage: float, gap_s: float) -> None:
     if track.samples == 0:
         track.noise = NOISE_START
@@ -117,25 +117,25 @@ def _restart(track: Any, rate: float, voltage: float, gap_s: float) -> None:
     _start_run(track, rate, voltage)
 
 
-@kernel
+@part
 def _start_run(track: Any, rate: float, voltage: float) -> None:
     track.run_samples, track.strayed = 1.0, False
     track.run_current, track.run_voltage = rate, voltage
 
 
-@kernel
+@part
 def _weight(step: float, span_s: float, samples: float) -> float:
     """Of the newest sample: in a plain mean at first, later in a moving one over `span_s`."""
     return max(1 / samples, min(step / span_s, 1 / 3))
 
 
-@kernel
+@part
 def _share(step: float, span_s: float, samples: float) -> float:
     """How much one step is of a span that lasts `span_s` and `samples`, or else `SLOWEST_S`."""
     return max(min(step / span_s, 1 / samples), step / SLOWEST_S)
 
 
-@kernel
+@part
 def _follow(track: Any, cell: Cell, rate: float, voltage: float, step: float) -> None:
     """Extend or break the run, and keep the smoothed signals and the timers."""
     track.samples += 1
@@ -171,7 +171,7 @@ def _follow(track: Any, cell: Cell, rate: float, voltage: float, step: float) ->
         track.flat_voltage, track.flat_s = track.voltage, 0.0
 
 
-@kernel
+@part
 def _learn_noise(track: Any, rate: float) -> None:
     """σ from the change between samples, clipped so that a step of the load barely counts."""
     sigma = abs(rate - track.previous) * np.sqrt(np.pi) / 2
@@ -181,7 +181,7 @@ def _learn_noise(track: Any, rate: float) -> None:
     track.previous = rate
 
 
-@kernel
+@part
 def _count_step(track: Any, cell: Cell, rate: float, voltage: float) -> None:
     """A broken run is a taper, a step of the load, or too small to matter."""
     fall = track.run_current - rate
@@ -200,7 +200,7 @@ def _count_step(track: Any, cell: Cell, rate: float, voltage: float) -> None:
         track.since_step_s = 0.0
 
 
-@kernel
+@part
 def _decide(track: Any, cell: Cell) -> int:
     was = track.regime
     doubt = BAND_SIGMAS * track.noise / np.sqrt(track.run_samples)  # of the run's mean
@@ -215,7 +215,7 @@ def _decide(track: Any, cell: Cell) -> int:
     return CC_CHARGE if track.run_current > 0 else CC_DISCHARGE
 
 
-@kernel
+@part
 def _is_held(track: Any, cell: Cell, idle: bool) -> bool:
     """Whether a charger is holding the voltage."""
     if track.run_current <= 0 or (idle and track.voltage < cell.float_voltage):
@@ -236,7 +236,7 @@ def _is_held(track: Any, cell: Cell, idle: bool) -> bool:
     return bool(at_top and track.flat_s >= FLAT_S)
 
 
-@kernel
+@part
 def _hold(track: Any, step: float) -> None:
     """Note the voltage that the charger holds."""
     if track.regime != CV_CHARGE or not _near(track.voltage, track.held_voltage, HELD_SHARE):
@@ -246,11 +246,11 @@ def _hold(track: Any, step: float) -> None:
     track.activity = 0.0
 
 
-@kernel
+@part
 def _may_float(track: Any) -> bool:
     return bool(track.regime == REST or track.regime == CV_CHARGE)
 
 
-@kernel
+@part
 def _near(voltage: float, reference: float, share: float) -> bool:
     return abs(voltage - reference) <= share * reference

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cellgauge.pipeline.compiled import kernel
+from cellgauge.pipeline.compiled import kernel, part
 from cellgauge.pipeline.intake.cleaning import FROZEN, USABLE
 from cellgauge.pipeline.intake.windows import GAP_MAX_S
 from cellgauge.schemas.arrays import Array
@@ -101,7 +101,7 @@ def _span(cell: Cell, rise: float) -> float:
     return float(cell.spans[min(int(np.searchsorted(RISES_V, rise)), len(RISES_V) - 1)])
 
 
-@kernel
+@part
 def _mean(volts: Array) -> float:
     total, read = 0.0, 0
     for value in volts:

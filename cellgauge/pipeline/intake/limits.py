@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import msgspec
 import numpy as np
 
-from cellgauge.pipeline.compiled import kernel
+from cellgauge.pipeline.compiled import kernel, part
 from cellgauge.pipeline.intake.collapse import Collapses
 from cellgauge.pipeline.intake.heating import Heating
 from cellgauge.schemas.arrays import Array
@@ -201,7 +201,7 @@ def _watch(
     return events
 
 
-@kernel
+@part
 def _grade(channel: Any, excess: float, time: float, margins: Margins) -> None:
     """Apply one reading. The level only rises, until the alarm ends."""
     channel.beyond = min(channel.beyond + 1, READINGS) if excess > margins.warning else 0
@@ -216,14 +216,14 @@ def _grade(channel: Any, excess: float, time: float, margins: Margins) -> None:
         channel.level = QUIET
 
 
-@kernel
+@part
 def _since(start: float, time: float, holds: bool) -> float:
     if not holds:
         return np.nan
     return time if np.isnan(start) else start
 
 
-@kernel
+@part
 def _string_level(channels: Array, named: int) -> int:
     """The level that a crowd of cells has reached, or any one sensor that is not a cell's."""
     crowd = min(CROWD, max(named, 1))

@@ -9,7 +9,7 @@ import math
 import msgspec
 import numpy as np
 
-from cellgauge.pipeline.compiled import kernel
+from cellgauge.pipeline.compiled import kernel, part
 from cellgauge.pipeline.intake import setback
 from cellgauge.pipeline.intake.setback import Event, moved, note_newest, note_old
 from cellgauge.schemas.arrays import Array
@@ -103,7 +103,7 @@ def _admit(
     return verdicts, time, events, time[verdicts == WAITING], (newest, advance, horizon)
 
 
-@kernel
+@part
 def _leap_s(advance: float, lateness_s: float) -> float:
     return min(max(LEAP_STEPS * advance, LEAP_MIN_S), LEAP_MAX_S) + lateness_s
 

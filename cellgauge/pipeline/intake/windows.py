@@ -6,7 +6,7 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from cellgauge.pipeline.compiled import kernel
+from cellgauge.pipeline.compiled import kernel, part
 from cellgauge.schemas.arrays import Array
 from cellgauge.schemas.block import PERIOD_S, Block, Denoised
 from cellgauge.schemas.fleet import Battery, DenoiseSettings
@@ -159,7 +159,7 @@ def _is_gap(step: float, recent: Array, idle: bool, stated_s: float) -> bool:
     return bool(np.count_nonzero(GAP_STEPS * recent >= step) <= known // 4)
 
 
-@kernel
+@part
 def _remember(recent: Array, step: float) -> None:
     if step <= GAP_MAX_S:
         for place in range(len(recent) - 1):
