@@ -13,7 +13,7 @@ from cellgauge.pipeline.logs.text import Text
 from cellgauge.schemas.errors import InputError
 
 START = re.compile(r"\s*(\[\s*)?\{")
-_INDENTED = re.compile(r"\s*[\[{ ]+\r?\n")
+_INDENTED = re.compile(r"\s*([\[{] *)+\r?\n")
 _NOT_FINITE = re.compile(rb"NaN|-?Infinity")  # not JSON, but Python's own module writes them
 _UNREADABLE = msgspec.DecodeError, UnicodeDecodeError, RecursionError
 

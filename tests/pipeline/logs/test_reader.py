@@ -205,6 +205,7 @@ def test_a_vendor_s_export_matches_its_plain_form(data):
 
 def test_json_lines_may_hold_arrays_and_what_is_not_finite(from_text):
     samples = from_text(
+        "  \n"
         '[{"time": 1, "current": 5, "voltage": 12}, 7, {"time": 2, "current": 6, "voltage": 12}]\n'
         '{"time": 3, "current": 7, "voltage": -Infinity}\n'
         "[]\n"
