@@ -65,7 +65,7 @@ class HealthState(BlockState, kw_only=True, eq=False):
 def _last_readings(readings: Array) -> Array:
     """Each column's last value that is not NaN, if it has one."""
     if not np.isnan(readings[-1]).any():
-        return readings[-1]
+        return readings[-1].copy()  # a view would keep the whole batch alive
     rows_back = np.isnan(readings[::-1]).argmin(axis=0)
     return readings[-1 - rows_back, np.arange(readings.shape[1])]
 
