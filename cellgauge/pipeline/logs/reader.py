@@ -1,6 +1,7 @@
 """From a log file to batches of samples."""
 
 from collections.abc import Callable, Iterator
+from copy import copy
 from functools import cached_property, partial
 from pathlib import Path
 
@@ -79,8 +80,7 @@ class _Log:
             notes.append("It is not UTF-8, and is read as Windows-1252; see --encoding.")
         if self._direction:
             notes.append(f"The current has no sign; {self._direction.column.header!r} gives it.")
-        first = next(self._batches(), None) if "temperature" in roles else None
-        if first is not None and on_own_rows(first).any():
+        if "temperature" in roles and self._has_temperature_rows():
             notes.append(
                 "Temperatures on rows of their own go to the rows after them; "
                 "those rows of their own count as no_current."
@@ -88,6 +88,15 @@ class _Log:
         if isinstance(self._source, Reversed):
             notes.append("The newest row comes first, so the rows are read from the end.")
         return notes
+
+    def _has_temperature_rows(self) -> bool:
+        """In the first batch, which is read without its channels: they may be thousands."""
+        brief = copy(self)
+        brief._layout = {
+            role: found for role, found in self._layout.items() if role not in MATRICES
+        }
+        first = next(brief._batches(), None)
+        return first is not None and bool(on_own_rows(first).any())
 
     def read(self, progress: Callable[[float], None] | None) -> Iterator[Samples]:
         empty, carry = True, Carry()
