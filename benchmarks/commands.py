@@ -2,7 +2,11 @@
 
 import subprocess
 import sys
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
+
+import numpy as np
 
 # A child's peak memory starts from its parent's, so a small process stands in between.
 LAUNCH = """
@@ -28,3 +32,29 @@ def cost(*arguments: object, cores: int = 1) -> Cost:
     printed = subprocess.check_output([sys.executable, "-c", LAUNCH, str(cores), *command])
     cpu_s, wall_s, peak = map(float, printed.split())
     return Cost(cpu_s, wall_s, peak / (1e6 if sys.platform == "darwin" else 1e3))
+
+
+def mean(costs: Sequence[Cost]) -> Cost:
+    return Cost(*np.mean(costs, axis=0))
+
+
+def side_by_side(commands: Sequence[Sequence[object]], times: int) -> list[Cost]:
+    """Each command's mean cost, with all repeated at once on one core until each has run `times`.
+
+    A shared machine's speed drifts by a third within a minute. This way they all meet the same
+    drift, and their CPU times compare. Their wall times mean nothing.
+    """
+    costs: list[list[Cost]] = [[] for _ in commands]
+    failed = []
+
+    def repeat(command: Sequence[object], found: list[Cost]) -> None:
+        try:
+            while min(map(len, costs)) < times and not failed:
+                found.append(cost(*command))
+        except Exception:
+            failed.append(command)
+            raise
+
+    with ThreadPoolExecutor(len(commands)) as pool:
+        list(pool.map(repeat, commands, costs))
+    return [mean(found) for found in costs]

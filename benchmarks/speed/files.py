@@ -1,14 +1,17 @@
 """`cellgauge run` from a Parquet log to result files: its rate, its scaling and its start-up."""
 
+import statistics
 import tempfile
+from collections import defaultdict
 from collections.abc import Iterator
+from itertools import chain, product
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 from msgspec.structs import replace
 
-from benchmarks.commands import Cost, cost
+from benchmarks.commands import Cost, cost, mean, side_by_side
 from benchmarks.peers import filterpy_rate
 from benchmarks.tables import against, print_table
 from cellgauge import Samples
@@ -21,37 +24,57 @@ PROFILE = "lead-carbon"
 CELLS, ROWS = 345, 3600  # an hour at 1 Hz
 STRINGS = 8  # that are simulated, two to a duty; larger logs repeat them
 TIMES = 10
-ROUNDS = 3  # of every run, of which the quickest counts: a shared machine only ever adds time
+ROUNDS = 2  # of the long runs, on one core and two in turn
 
 
 def main() -> None:
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as name:
+        _write_logs(folder := Path(name))
+        rows = chain(_start_up(folder), _rates(folder), _scaling(folder))
         title = f"From a file: an hour of {TIMES * STRINGS} strings of {CELLS} cells"
-        print_table(title, ["Measure", "Result", "From"], _rows(Path(folder)))
+        print_table(title, ["Measure", "Result", "From"], rows)
 
 
-def _rows(folder: Path) -> Iterator[list[object]]:
-    costs, peer = _measure(folder)
-    helped, small, large = costs["help"].wall_s, costs["small", 2].wall_s, costs["large", 1]
-    yield ["`--help`, s", against("help", helped, most=0.5), ""]
-    yield ["`run` on a small log, s", against("small log", small, most=3), "16 cells, 600 rows"]
+def _run(folder: Path, log: str, out: str = "") -> list[object]:
+    path = folder / f"{log}.parquet"
+    return ["run", path, "--profile", PROFILE, "--out", folder / (out or log)]
 
-    rate = TIMES * STRINGS * CELLS * ROWS / large.cpu_s
+
+def _start_up(folder: Path) -> Iterator[list[object]]:
+    def seconds(*command: object) -> float:
+        return statistics.median(cost(*command, cores=2).wall_s for _ in range(5))
+
+    cost(*_run(folder, "small"))  # compiles
+    yield ["`--help`, s", against("help", seconds("--help"), most=0.5), ""]
+    small = against("small log", seconds(*_run(folder, "small")), most=3)
+    yield ["`run` on a small log, s", small, "16 cells, 600 rows"]
+
+
+def _rates(folder: Path) -> Iterator[list[object]]:
+    found, peers = defaultdict(list), []
+    for _, log, cores in product(range(ROUNDS), ("large", "half"), (1, 2)):
+        found[log, cores].append(cost(*_run(folder, log, f"{log}-{cores}"), cores=cores))
+        peers.append(filterpy_rate())
+    costs = {key: mean(each) for key, each in found.items()}
+    rate, peer = TIMES * STRINGS * CELLS * ROWS / costs["large", 1].cpu_s, statistics.mean(peers)
     rates = f"{rate:,.0f} and {peer:,.0f} cell-samples per CPU s"
     yield ["Times one filterpy UKF", against("file rate", rate / peer, least=250, digits=0), rates]
     if usable_cores() > 1:
         _assert_same(folder / "large-1", folder / "large-2")
-        one, two = large.wall_s, costs["large", 2].wall_s
+        one, two = costs["large", 1].wall_s, costs["large", 2].wall_s
         gain = against("two cores", one / two, least=1.6)
         yield ["Two cores against one", gain, f"{one:.1f} and {two:.1f} s"]
         one, two = costs["half", 1].wall_s, costs["half", 2].wall_s
         yield ["and with half the strings", one / two, f"{one:.1f} and {two:.1f} s"]
 
-    start_s = costs["small", 1].cpu_s
-    yield from _growth("assets", costs["few", 1], large, start_s)
+
+def _scaling(folder: Path) -> Iterator[list[object]]:
+    start, few, large = side_by_side([_run(folder, n) for n in ("small", "few", "large")], times=1)
+    yield from _growth("assets", few, large, start.cpu_s)
     # One string's time would drown in the scatter of start-up, so it is a tenth of ten strings'.
-    narrow = costs["narrow", 1]._replace(cpu_s=start_s + (costs["ten", 1].cpu_s - start_s) / TIMES)
-    yield from _growth("cells", narrow, costs["wide", 1], start_s)
+    start, ten, wide = side_by_side([_run(folder, n) for n in ("small", "ten", "wide")], times=4)
+    one = cost(*_run(folder, "one"))._replace(cpu_s=start.cpu_s + (ten.cpu_s - start.cpu_s) / TIMES)
+    yield from _growth("cells", one, wide, start.cpu_s)
 
 
 def _growth(what: str, few: Cost, many: Cost, start_s: float) -> Iterator[list[object]]:
@@ -62,30 +85,13 @@ def _growth(what: str, few: Cost, many: Cost, start_s: float) -> Iterator[list[o
     yield ["and memory", memory, f"{few.megabytes:.0f} and {many.megabytes:.0f} MB"]
 
 
-def _measure(folder: Path) -> tuple[dict[object, Cost], float]:
-    """The cost of each log on one core and of some on two, and the peer's rate."""
-
-    def run(name: str, cores: int) -> Cost:
-        log, out = folder / f"{name}.parquet", folder / f"{name}-{cores}"
-        return cost("run", log, "--profile", PROFILE, "--out", out, cores=cores)
-
-    runs = [(name, 1) for name in _write_logs(folder)] + [("small", 2), ("half", 2), ("large", 2)]
-    run("small", 1)  # compiles
-    rounds, peers = [], []
-    for _ in range(ROUNDS):
-        rounds.append({"help": cost("--help", cores=2)} | {key: run(*key) for key in runs})
-        peers.append(filterpy_rate())
-    costs = {key: [found[key] for found in rounds] for key in rounds[0]}
-    return {key: Cost(*np.min(found, axis=0)) for key, found in costs.items()}, max(peers)
-
-
-def _write_logs(folder: Path) -> list[str]:
+def _write_logs(folder: Path) -> None:
     """As `cellgauge simulate` does: the strings take turns, some minutes at a time."""
     few = _simulated(STRINGS, CELLS, ROWS)
     single = [samples for samples in few if samples.asset == few[0].asset]
     logs = {
         "small": _simulated(strings=1, cells=16, rows=600),
-        "narrow": single,
+        "one": single,
         "ten": _copies(single, TIMES),
         "wide": _wider(single),
         "few": few,
@@ -95,7 +101,6 @@ def _write_logs(folder: Path) -> list[str]:
     for name, batches in logs.items():
         table = pl.concat(map(log_table, batches))
         table.write_parquet(folder / f"{name}.parquet", row_group_size=8192)
-    return list(logs)
 
 
 def _simulated(strings: int, cells: int, rows: int) -> list[Samples]:

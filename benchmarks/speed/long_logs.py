@@ -6,11 +6,11 @@ from pathlib import Path
 
 import polars as pl
 
-from benchmarks.commands import cost
+from benchmarks.commands import cost, side_by_side
 from benchmarks.tables import against, print_table
 
 CELLS = 16
-ROWS = 25_000  # the long log fills every buffer more than once
+ROWS = 50_000  # the long log fills every buffer more than once
 START_ROWS = 600
 
 
@@ -22,22 +22,21 @@ def main() -> None:
 
 
 def _rows(folder: Path) -> Iterator[list[object]]:
-    _measure(folder, "csv", START_ROWS)  # compiles
-    start, _ = _measure(folder, "csv", START_ROWS)
+    cost(*_run(folder, "csv", START_ROWS))  # compiles
     for form in ("csv", "parquet"):
-        (short, small), (long, large) = (_measure(folder, form, n) for n in (ROWS, 10 * ROWS))
-        short, long = short - start, long - start
-        time = against(f"{form} time", long / short, most=12, digits=1)
-        memory = against(f"{form} memory", large / small, most=2)
-        yield [form, short, long, time, round(small), round(large), memory]
+        runs = [_run(folder, form, rows) for rows in (START_ROWS, ROWS, 10 * ROWS)]
+        start, short, long = side_by_side(runs, times=2)
+        before, after = short.cpu_s - start.cpu_s, long.cpu_s - start.cpu_s
+        time = against(f"{form} time", after / before, most=12, digits=1)
+        memory = against(f"{form} memory", long.megabytes / short.megabytes, most=2)
+        yield [form, before, after, time, round(short.megabytes), round(long.megabytes), memory]
 
 
-def _measure(folder: Path, form: str, rows: int) -> tuple[float, float]:
-    """CPU seconds and peak megabytes."""
-    log = folder / f"log.{form}"
+def _run(folder: Path, form: str, rows: int) -> list[object]:
+    """Write a log, and give the command that runs it."""
+    log = folder / f"{rows}.{form}"
     (_log(rows).sink_csv if form == "csv" else _log(rows).sink_parquet)(log)
-    used = cost("run", log, "--profile", "lead-carbon", "--out", folder / "out")
-    return used.cpu_s, used.megabytes
+    return ["run", log, "--profile", "lead-carbon", "--out", folder / f"{form}-{rows}"]
 
 
 def _log(rows: int) -> pl.LazyFrame:
