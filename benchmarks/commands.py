@@ -34,10 +34,6 @@ def cost(*arguments: object, cores: int = 1) -> Cost:
     return Cost(cpu_s, wall_s, peak / (1e6 if sys.platform == "darwin" else 1e3))
 
 
-def mean(costs: Sequence[Cost]) -> Cost:
-    return Cost(*np.mean(costs, axis=0))
-
-
 def side_by_side(commands: Sequence[Sequence[object]], times: int) -> list[Cost]:
     """Each command's mean cost, with all repeated at once on one core until each has run `times`.
 
@@ -57,4 +53,4 @@ def side_by_side(commands: Sequence[Sequence[object]], times: int) -> list[Cost]
 
     with ThreadPoolExecutor(len(commands)) as pool:
         list(pool.map(repeat, commands, costs))
-    return [mean(found) for found in costs]
+    return [Cost(*np.mean(found, axis=0)) for found in costs]

@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 from msgspec.structs import replace
 
-from benchmarks.commands import Cost, cost, mean, side_by_side
+from benchmarks.commands import Cost, cost, side_by_side
 from benchmarks.peers import filterpy_rate
 from benchmarks.tables import against, print_table
 from cellgauge import Samples
@@ -24,7 +24,7 @@ PROFILE = "lead-carbon"
 CELLS, ROWS = 345, 3600  # an hour at 1 Hz
 STRINGS = 8  # that are simulated, two to a duty; larger logs repeat them
 TIMES = 10
-ROUNDS = 2  # of the long runs, on one core and two in turn
+ROUNDS = 5  # of the long runs, on one core and two in turn
 
 
 def main() -> None:
@@ -55,17 +55,21 @@ def _rates(folder: Path) -> Iterator[list[object]]:
     for _, log, cores in product(range(ROUNDS), ("large", "half"), (1, 2)):
         found[log, cores].append(cost(*_run(folder, log, f"{log}-{cores}"), cores=cores))
         peers.append(filterpy_rate())
-    costs = {key: mean(each) for key, each in found.items()}
-    rate, peer = TIMES * STRINGS * CELLS * ROWS / costs["large", 1].cpu_s, statistics.mean(peers)
+    cpu_s = statistics.median(used.cpu_s for used in found["large", 1])
+    rate, peer = TIMES * STRINGS * CELLS * ROWS / cpu_s, statistics.median(peers)
     rates = f"{rate:,.0f} and {peer:,.0f} cell-samples per CPU s"
     yield ["Times one filterpy UKF", against("file rate", rate / peer, least=250, digits=0), rates]
+
+    def gain(log: str) -> tuple[float, str]:
+        pairs = zip(found[log, 1], found[log, 2], strict=True)
+        gains = [one.wall_s / two.wall_s for one, two in pairs]
+        return statistics.median(gains), f"the median of {min(gains):.2f} to {max(gains):.2f}"
+
     if usable_cores() > 1:
         _assert_same(folder / "large-1", folder / "large-2")
-        one, two = costs["large", 1].wall_s, costs["large", 2].wall_s
-        gain = against("two cores", one / two, least=1.6)
-        yield ["Two cores against one", gain, f"{one:.1f} and {two:.1f} s"]
-        one, two = costs["half", 1].wall_s, costs["half", 2].wall_s
-        yield ["and with half the strings", one / two, f"{one:.1f} and {two:.1f} s"]
+        median, spread = gain("large")
+        yield ["Two cores against one", against("two cores", median, least=1.6), spread]
+        yield ["and with half the strings", *gain("half")]
 
 
 def _scaling(folder: Path) -> Iterator[list[object]]:
