@@ -29,7 +29,7 @@ def quantity(value: float | None, unit: str, std: float | None = None) -> str:
     return f"{value / scale:,.{digits}f}{spread} {unit}".rstrip()
 
 
-def key_figures(asset: AssetSummary, notes: dict[str, Any], has_temperature: bool) -> list[Figure]:
+def key_figures(asset: AssetSummary, notes: dict[str, Any]) -> list[Figure]:
     """`notes` are the reasons and ages in the asset's last row of health."""
 
     def shown(name: str, unit: str) -> str:
@@ -42,10 +42,11 @@ def key_figures(asset: AssetSummary, notes: dict[str, Any], has_temperature: boo
             note = f"{note}; {age}" if note else age
         return Figure(label, shown(name, unit), note)
 
-    extremes = f"{asset.hot_hours or 0:,.1f} h too hot, {asset.cold_hours or 0:,.1f} h too cold"
-    referred = "at 25 °C"
-    if not has_temperature:
+    if asset.hot_hours is None:
         extremes, referred = "no temperature was read", "as measured"
+    else:
+        extremes = f"{asset.hot_hours:,.1f} h too hot, {asset.cold_hours:,.1f} h too cold"
+        referred = "at 25 °C"
     throughput = f"{shown('discharged_wh', 'Wh')} out, {shown('charged_wh', 'Wh')} in"
     return [
         figure("Usable energy", "usable_wh", "Wh", "until the first cell is empty"),

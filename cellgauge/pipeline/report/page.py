@@ -109,7 +109,6 @@ def _cards(
         history = events.get((name,), pl.DataFrame())
         latest = history.tail(MOST_EVENTS).to_dicts()[::-1]
         raised = [event["time"].timestamp() * 1e3 for event in latest if event["state"] == "raised"]
-        has_temperature = "temperature" in series[name]["samples"]
         cards.append(
             Card(
                 summary=asset,
@@ -117,7 +116,7 @@ def _cards(
                 open_alerts=alerts,
                 events=latest,
                 event_count=history.height,
-                figures=key_figures(asset, notes.get(name, {}), has_temperature),
+                figures=key_figures(asset, notes.get(name, {})),
                 series=series[name] | {"raised": raised},
             )
         )
