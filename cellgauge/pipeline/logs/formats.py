@@ -31,6 +31,13 @@ _DAMAGE = (
 
 
 def open_source(path: Path, recognise: Recognise, encoding: str | None) -> Source:
+    source = _by_format(path, recognise, encoding)
+    if not source.headers:
+        raise InputError("it has no headers and no rows")
+    return source
+
+
+def _by_format(path: Path, recognise: Recognise, encoding: str | None) -> Source:
     """The format is told by the first bytes, since names often mislead."""
     if path.exists() and not path.is_file():
         raise InputError("it is a folder or a pipe, not a file")

@@ -50,8 +50,6 @@ def _count_needed(row: Sequence[str]) -> int:
 
 def _read(path: Path, feeder: str, options: LogOptions) -> pl.DataFrame:
     source = open_source(path, _count_needed, options.encoding)
-    if not source.headers:
-        raise InputError("it has no headers and no rows")
     headers = [header.strip().lower() for header in source.headers]
     if missing := [name for name in COLUMNS if name not in headers]:
         raise InputError(f"it has no column {missing[0]!r}; it needs {', '.join(COLUMNS)}")

@@ -52,8 +52,6 @@ def check_log(path: Path, options: LogOptions = PLAIN) -> list[str]:
 class _Log:
     def __init__(self, path: Path, options: LogOptions) -> None:
         source = open_source(path, partial(count_needed, given=options.columns), options.encoding)
-        if not source.headers:
-            raise InputError("it has no headers and no rows")
         check_width(len(source.headers))
         self._guessed = isinstance(source, CsvSource) and source.text.guessed
         self._layout = layout = find_layout(source.headers, options.columns)
