@@ -2,11 +2,9 @@
 
 import time
 from collections.abc import Iterable
-from datetime import UTC
 from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
-from zoneinfo import ZoneInfo
 
 import typer
 
@@ -83,10 +81,7 @@ def produce(
         from cellgauge.pipeline.simulate import build_fleet, simulate
 
         duration = hours * 3600
-        if origin := reading.start:
-            zone = ZoneInfo(timezone) if timezone else UTC
-            first = origin.replace(tzinfo=origin.tzinfo or zone).timestamp()
-        else:  # no sample lies in the future when it is sent
+        if (first := reading.start_s) is None:  # no sample lies in the future when it is sent
             first = (time.time() - max(duration - (duration / speed if speed else 0), 0)) // 1
         fleet = build_fleet(simulated, strings, cells, faults=faults or ())
         runs = [simulate([string], duration, seed, first) for string in fleet]

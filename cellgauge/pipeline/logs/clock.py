@@ -2,8 +2,6 @@
 
 from collections.abc import Iterator
 from copy import copy
-from datetime import UTC
-from zoneinfo import ZoneInfo
 
 import numpy as np
 import polars as pl
@@ -48,11 +46,10 @@ class Clock:
             self._order = self._find_order(self.columns)
         elif self._kind == "unix":
             self._find_unix_unit()
-        if start := options.start:
+        if (start_s := options.start_s) is not None:
             if self._kind != "count":
                 raise InputError("--start is for test time, but this log has Unix time or dates")
-            zone = ZoneInfo(options.timezone) if options.timezone else UTC
-            self._origin = start.replace(tzinfo=start.tzinfo or zone).timestamp()
+            self._origin = start_s
         self._dates = dates.Dates(self._order, options.timezone)
 
     def rewound(self) -> "Clock":

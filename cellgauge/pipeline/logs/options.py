@@ -3,7 +3,7 @@
 import io
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import UTC, datetime
 from zoneinfo import ZoneInfo
 
 from cellgauge.schemas.errors import InputError
@@ -39,3 +39,11 @@ class LogOptions:
         except (KeyError, ValueError, OSError) as error:
             problem = f"--timezone {self.timezone!r}: name one such as Europe/Berlin"
             raise InputError(problem) from error
+
+    @property
+    def start_s(self) -> float | None:
+        """`start` in Unix seconds."""
+        if self.start is None:
+            return None
+        zone = ZoneInfo(self.timezone) if self.timezone else UTC
+        return self.start.replace(tzinfo=self.start.tzinfo or zone).timestamp()
