@@ -12,9 +12,9 @@ from unittest import mock
 from benchmarks.tables import print_table
 from cellgauge import Fleet, read_log
 from cellgauge.pipeline.chain import STAGES, Chain, steps
-from cellgauge.pipeline.run import write_results
 from cellgauge.pipeline.simulate import build_fleet, simulate
 from cellgauge.pipeline.simulate.files import LOG, write_logs
+from cellgauge.pipeline.writing import write_results
 
 PROFILE, STRINGS = "lead-carbon", 4
 SHAPES = [(345, 1, 3600), (16, 1, 14_400), (12, 60, 1440)]  # cells, s between rows, rows

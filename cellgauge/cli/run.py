@@ -1,7 +1,6 @@
 """`cellgauge run`: the whole chain on log files, with no server."""
 
 from collections.abc import Callable, Iterator
-from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -15,6 +14,8 @@ from cellgauge.schemas.errors import InputError
 if TYPE_CHECKING:
     from cellgauge.pipeline.logs import LogOptions
     from cellgauge.schemas.samples import Samples
+
+SHORT_BYTES = 1_000_000  # logs that hold less would not repay starting processes
 
 
 def run(
@@ -45,8 +46,7 @@ def run(
 ) -> None:
     """Estimate charge, health and faults from log files, and write tables and a report."""
     spare_the_collector()
-    from cellgauge.pipeline.logs import check_log
-    from cellgauge.pipeline.result_files import file_names
+    from cellgauge.pipeline.shards import launched, usable_cores
 
     batteries = options.make_fleet(
         profile,
@@ -61,32 +61,46 @@ def run(
         n=n,
         alpha=alpha,
     )
-    # A rule turns its assets' currents, so one that gets its sign here must have the rules' sign.
-    signs = {battery.settings.current_sign for battery in batteries.batteries}
-    log_options = options.make_log_options(
-        columns,
-        asset,
-        start,
-        timezone=timezone,
-        date_order=date_order,
-        decimal=decimal,
-        encoding=encoding,
-        current_sign=signs.pop() if len(signs) == 1 else None,
-    )
+    cores = usable_cores() if sum(map(_size, logs)) >= SHORT_BYTES else 1
+    with launched(batteries, cores) as steps:
+        from cellgauge.pipeline.writing import write_results  # while the shards load their part
+
+        # A rule turns its assets' currents, so one signed here must have the rules' sign.
+        signs = {battery.settings.current_sign for battery in batteries.batteries}
+        log_options = options.make_log_options(
+            columns,
+            asset,
+            start,
+            timezone=timezone,
+            date_order=date_order,
+            decimal=decimal,
+            encoding=encoding,
+            current_sign=signs.pop() if len(signs) == 1 else None,
+        )
+        _check_all(logs, log_options, out, csv)
+        with progress_bar("Estimating (the first run also compiles)") as advance:
+            batches = _read_all(logs, log_options, advance)
+            summary = write_results(steps(batches), batteries, out, csv)
+    print_summary(summary, out)
+
+
+def _size(log: Path) -> int:
+    try:
+        return log.stat().st_size
+    except OSError:
+        return 0  # `check_log` names the cause
+
+
+def _check_all(logs: list[Path], log_options: "LogOptions", out: Path, csv: bool) -> None:
+    """Before the work starts, so that a bad last file does not waste it."""
+    from cellgauge.pipeline.logs import check_log
+    from cellgauge.pipeline.result_files import file_names
+
     results = {(out / name).resolve() for name in file_names(csv)}
-    for log in logs:  # before the work starts, so that a bad last file does not waste it
+    for log in logs:
         print_notes(log, check_log(log, log_options))
         if log.resolve() in results:
             raise InputError(f"{log}: the results would overwrite this log; choose another --out")
-
-    with progress_bar("Estimating (the first run also compiles)") as advance:
-        from cellgauge.pipeline.run import write_results
-        from cellgauge.pipeline.shards import sharded_steps, usable_cores
-
-        batches = _read_all(logs, log_options, advance)
-        with closing(sharded_steps(batches, batteries, usable_cores())) as steps:
-            summary = write_results(steps, batteries, out, csv)
-    print_summary(summary, out)
 
 
 def _read_all(
@@ -94,7 +108,7 @@ def _read_all(
 ) -> Iterator["Samples"]:
     from cellgauge.pipeline.logs import read_log
 
-    sizes = [log.stat().st_size for log in logs]
+    sizes = list(map(_size, logs))
     total, before = sum(sizes), 0
     for log, size in zip(logs, sizes, strict=True):
 

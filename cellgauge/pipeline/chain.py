@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 from cellgauge.pipeline.intake.silence import Silence, stopped_early
-from cellgauge.pipeline.stage import Stage
+from cellgauge.pipeline.stage import Stage, Step
 from cellgauge.pipeline.stages.denoise import DenoiseStage
 from cellgauge.pipeline.stages.faults import FaultStage
 from cellgauge.pipeline.stages.health import HealthStage
@@ -26,11 +26,6 @@ UPSTREAM = {"regime": "denoise", "soc": "regime", "health": "soc", "faults": "so
 """Whose blocks each stage takes. The first takes samples."""
 
 Stages = dict[str, Stage[Any, Any]]
-
-
-class Step(NamedTuple):
-    rows: int  # that were read
-    output: Output
 
 
 class Ending(NamedTuple):

@@ -6,17 +6,9 @@ from pathlib import Path
 
 import polars as pl
 
-from cellgauge.pipeline.chain import Chain, Step, steps
-from cellgauge.pipeline.report import write_report
-from cellgauge.pipeline.result_files import (
-    REPORT,
-    TableWriter,
-    file_names,
-    staged,
-    write_summary,
-    written_earlier,
-)
-from cellgauge.pipeline.summary import Summary, Tally, summarise
+from cellgauge.pipeline.chain import Chain, steps
+from cellgauge.pipeline.summary import Summary
+from cellgauge.pipeline.writing import write_results
 from cellgauge.schemas.fleet import Fleet
 from cellgauge.schemas.samples import Samples
 
@@ -39,36 +31,3 @@ def run(
     """
     results = steps(batches, Chain(fleet))
     return write_results(results, fleet, Path(folder), csv, truth, progress)
-
-
-def write_results(
-    results: Iterable[Step],
-    fleet: Fleet,
-    folder: Path,
-    csv: bool,
-    truth: pl.DataFrame | None = None,
-    progress: Callable[[int], None] | None = None,
-    feeder_report: str | None = None,
-) -> Summary:
-    """The rest of `run`, wherever the chain runs. The report links to `feeder_report`."""
-    tally, earlier = Tally(), written_earlier(folder)
-    with staged(folder) as scratch:
-        writer = TableWriter(scratch)
-        for read, output in results:
-            writer.add(output)
-            tally.read += read
-            tally.accepted += sum(len(rows.time) for rows in output.soc)
-            for rejected in output.rejected:
-                tally.reject(rejected.reason, rejected.detail, len(rejected.samples))
-            for glitches in output.set_aside:
-                tally.set_aside[glitches.asset][glitches.signal] += glitches.count
-            if progress:
-                progress(tally.read)
-        tally.check()
-        tables = writer.finish(csv)
-        summary = summarise(tally, tables, fleet, file_names(csv))
-        write_report(scratch / REPORT, summary, tables, fleet, truth, feeder_report)
-        write_summary(scratch, summary)
-    for stale in earlier - set(summary.files):
-        (folder / stale).unlink(missing_ok=True)
-    return summary

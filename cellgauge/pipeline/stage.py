@@ -3,7 +3,7 @@
 import copy
 import math
 from abc import ABC, abstractmethod
-from typing import ClassVar, Generic, TypeVar
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import msgspec
 
@@ -11,6 +11,13 @@ from cellgauge.schemas import codec
 from cellgauge.schemas.block import Block
 from cellgauge.schemas.fleet import Battery
 from cellgauge.schemas.results import Output
+
+
+class Step(NamedTuple):
+    """What the whole chain made of one batch."""
+
+    rows: int  # that were read
+    output: Output
 
 
 class BlockState(msgspec.Struct, kw_only=True, eq=False):

@@ -11,7 +11,6 @@ import polars as pl
 
 from cellgauge.pipeline.chain import Chain, steps
 from cellgauge.pipeline.result_files import REPORT
-from cellgauge.pipeline.run import write_results
 from cellgauge.pipeline.simulate.feeder_demo import FeederDemo, run_feeder_demo
 from cellgauge.pipeline.simulate.files import truth_table
 from cellgauge.pipeline.simulate.scenario import Duty, Fault, SimulatedString
@@ -19,6 +18,7 @@ from cellgauge.pipeline.simulate.scoring import Finding, SocError, match_faults,
 from cellgauge.pipeline.simulate.stream import simulate, with_progress
 from cellgauge.pipeline.stages.soc import SocStage
 from cellgauge.pipeline.summary import Summary
+from cellgauge.pipeline.writing import write_results
 from cellgauge.schemas.block import Block, Denoised
 from cellgauge.schemas.fleet import AssetSettings, Fleet
 from cellgauge.schemas.profile import load_profile
