@@ -55,6 +55,7 @@ def _alone(fleet: Fleet, batches: Iterable[Samples]) -> Iterator[Step]:
 
 @contextmanager
 def _shards(fleet: Fleet, count: int) -> Iterator[Spool]:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # or each shard spins a thread on every core
     context = multiprocessing.get_context("spawn")  # this process may have threads
     with tempfile.TemporaryDirectory(prefix="cellgauge-", ignore_cleanup_errors=True) as name:
         ours, theirs = zip(*(context.Pipe() for _ in range(count)), strict=True)
