@@ -164,7 +164,7 @@ def make_log_options(
     columns: list[str] | None,
     asset: str | None = None,
     start: str | None = None,
-    **others: str | None,
+    **others: Any,
 ) -> "LogOptions":
     """`others` are fields of `LogOptions`. Raises `InputError`."""
     from cellgauge.pipeline.logs import LogOptions

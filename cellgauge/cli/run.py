@@ -65,8 +65,6 @@ def run(
     with launched(batteries, cores) as steps:
         from cellgauge.pipeline.writing import write_results  # while the shards load their part
 
-        # A rule turns its assets' currents, so one signed here must have the rules' sign.
-        signs = {battery.settings.current_sign for battery in batteries.batteries}
         log_options = options.make_log_options(
             columns,
             asset,
@@ -75,7 +73,7 @@ def run(
             date_order=date_order,
             decimal=decimal,
             encoding=encoding,
-            current_sign=signs.pop() if len(signs) == 1 else None,
+            current_sign=batteries.current_sign,  # which the asset's rule then undoes
         )
         _check_all(logs, log_options, out, csv)
         with progress_bar("Estimating (the first run also compiles)") as advance:

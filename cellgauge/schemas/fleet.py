@@ -114,6 +114,13 @@ class Fleet:
                 return battery
         raise UnknownAssetError(f"no rule of the fleet file matches the asset {asset!r}")
 
+    def current_sign(self, asset: str) -> CurrentSign | None:
+        """None for an asset that no rule matches."""
+        try:
+            return self.battery(asset).settings.current_sign
+        except UnknownAssetError:
+            return None
+
 
 def load_feeder(settings: FeederSettings, folder: Path = Path()) -> Feeder:
     """Raises `InputError`."""

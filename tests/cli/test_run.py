@@ -72,12 +72,18 @@ def test_the_sign_of_the_current_is_flipped_once(run_on):
     assert soc["current"].to_numpy() == pytest.approx(-10)
 
 
-def test_a_fleet_file_s_sign_does_not_turn_a_current_that_a_state_signs(run_on):
-    rows = "".join(f"{t},10,2.05,discharge\n" for t in range(100))
-    Path("log.csv").write_text("Test Time / s,Current / A,Voltage / V,State\n" + rows)
-    rule = '{profile = "lead-carbon", current_sign = "discharge-positive"}'
-    Path("fleet.toml").write_text(f"version = 1\nassets = [{rule}]")
+@pytest.mark.parametrize(
+    ("headers", "readings"),
+    [("Current / A,State", "10,discharge"), ("Charge Current / A,Discharge Current / A", "0,10")],
+)
+def test_no_rule_s_sign_turns_a_current_that_the_log_signs(run_on, headers, readings):
+    rows = "".join(f"{asset},{t},2.05,{readings}\n" for t in range(100) for asset in "abc")
+    Path("log.csv").write_text(f"Asset,Test Time / s,Voltage / V,{headers}\n{rows}")
+    turned = '{match = "a", profile = "lead-carbon", current_sign = "discharge-positive"}'
+    plain = '{match = "b", profile = "lead-carbon"}'
+    Path("fleet.toml").write_text(f"version = 1\nassets = [{turned}, {plain}]")
     soc, _ = run_on("log.csv", "--fleet fleet.toml")
+    assert set(soc["asset"]) == {"a", "b"}
     assert soc["current"].to_numpy() == pytest.approx(-10)
 
 

@@ -1,7 +1,7 @@
 """What a user can tell the reader about a log."""
 
 import io
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from zoneinfo import ZoneInfo
@@ -22,7 +22,8 @@ class LogOptions:
     date_order: str | None = None  # dmy, mdy or ymd
     decimal: str | None = None  # point or comma
     encoding: str | None = None  # of text without a byte-order mark
-    current_sign: str | None = None  # the convention to give a current that has no sign
+    # The convention to give a current that has no sign, or a function that names it for an asset.
+    current_sign: str | Callable[[str], str | None] | None = None
 
     def __post_init__(self) -> None:
         if self.date_order not in (None, *DATE_ORDERS):
@@ -39,6 +40,10 @@ class LogOptions:
         except (KeyError, ValueError, OSError) as error:
             problem = f"--timezone {self.timezone!r}: name one such as Europe/Berlin"
             raise InputError(problem) from error
+
+    def discharge_is_positive(self, asset: str) -> bool:
+        sign = self.current_sign(asset) if callable(self.current_sign) else self.current_sign
+        return sign == "discharge-positive"
 
     @property
     def start_s(self) -> float | None:

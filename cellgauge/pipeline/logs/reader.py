@@ -56,7 +56,7 @@ class _Log:
         self._guessed = isinstance(source, CsvSource) and source.text.guessed
         self._layout = layout = find_layout(source.headers, options.columns)
         self._asset = options.asset or Path(path.name.removesuffix(".gz")).stem
-        self._sign = -1 if options.current_sign == "discharge-positive" else 1
+        self._discharge_is_positive = options.discharge_is_positive
         numeric = {c.position for role in layout if ROLES[role].units for c in layout[role]}
         self._source: Source = Decimals(source, sorted(numeric), options.decimal)
 
@@ -98,8 +98,11 @@ class _Log:
 
     def read(self, progress: Callable[[float], None] | None) -> Iterator[Samples]:
         empty, carry = True, Carry()
+        signed_here = self._direction or "discharge_current" in self._layout
         for samples in map(carry, self._batches(progress)):
             empty = False
+            if signed_here and self._discharge_is_positive(samples.asset):
+                samples = replace(samples, current=0.0 - samples.current)
             yield self._fitted(samples) if self._may_differ_in_width(samples) else samples
         if empty:
             raise InputError("it has headers but no rows")
@@ -142,11 +145,9 @@ class _Log:
         if (discharge := readings.pop("discharge_current", None)) is not None:
             charge = readings["current"]
             net = np.nan_to_num(np.abs(charge)) - np.nan_to_num(np.abs(discharge))
-            readings["current"] = np.where(
-                np.isnan(charge) & np.isnan(discharge), np.nan, self._sign * net
-            )
+            readings["current"] = np.where(np.isnan(charge) & np.isnan(discharge), np.nan, net)
         if self._direction:
-            signed = self._sign * self._direction.signs(table) * readings["current"]
+            signed = self._direction.signs(table) * readings["current"]
             readings["current"] = np.where(readings["current"] == 0, 0.0, signed)
         return Samples.of(self._asset, **readings)
 
