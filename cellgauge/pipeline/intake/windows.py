@@ -6,7 +6,7 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from cellgauge.pipeline.compiled import kernel, part
+from cellgauge.pipeline.compiled import inlined, kernel, part
 from cellgauge.schemas.arrays import Array
 from cellgauge.schemas.block import PERIOD_S, Block, Denoised
 from cellgauge.schemas.fleet import Battery, DenoiseSettings
@@ -58,7 +58,7 @@ class Cutter:
         blocks, start = [], 0
         for end in ends:
             block = Block(held[start:end], steps[start:end], series, bool(gaps[start]))
-            earliest_next = min(held.time[end], horizon) if end < len(held) else horizon
+            earliest_next = _earliest(held.time, end, horizon)
             block.ends_period = bool(block.period + PERIOD_S <= earliest_next < math.inf)
             blocks.append(block)
             start = end
@@ -137,12 +137,17 @@ def _cut(
                 start, recent_at_end = row, recent.copy()
             _remember(recent, steps[row])
         last_time, last_current, last_voltage = time[row], current[row], voltage[row]
-        earliest_next = min(time[row + 1], horizon) if row + 1 < len(time) else horizon
         period_end = (time[row] // PERIOD_S + 1) * PERIOD_S
-        if row + 1 - start == rules.rows or earliest_next >= period_end:
+        if row + 1 - start == rules.rows or _earliest(time, row + 1, horizon) >= period_end:
             ends.append(row + 1)
             start, recent_at_end = row + 1, recent.copy()
     return ends, steps, gaps, recent_at_end
+
+
+@inlined
+def _earliest(time: Array, row: int, horizon: float) -> float:
+    """The soonest that this row can turn out to be, since a late one may yet come before it."""
+    return min(time[row], horizon) if row < len(time) else horizon
 
 
 @kernel
