@@ -60,6 +60,7 @@ def test_run_takes_the_files_of_a_custom_profile(tmp_path):
         ("--fault=silent,cell=1", "takes no cell"),
         ("--fault=silent,size=1", "takes no size"),
         ("--fault=silent,start=9,end=3", "start < end"),
+        ("--fault=silent,start=21600", "the simulation ends at 21600 s"),
         ("--fault=silent,begin=9", "unknown field"),
         ("--fault=low_capacity,cell=1,size=1", "up to 0.9"),
         ("--fault=imbalance,cell=17", "between 1 and 16"),

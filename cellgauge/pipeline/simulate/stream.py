@@ -51,6 +51,12 @@ def simulate(
     require_within("the seed", seed, 0, 2**64)
     if not strings or len({string.asset for string in strings}) < len(strings):
         raise InputError("a simulation needs at least one string, and a different name for each")
+    for fault in (fault for string in strings for fault in string.faults):
+        if fault.start >= duration_s:
+            raise InputError(
+                f"the fault {fault.kind} starts at {fault.start:g} s, "
+                f"but the simulation ends at {duration_s:g} s"
+            )
     if chunk_s is None:
         chunk_s = min(CHUNK_S, *(CHUNK_VALUES / s.cells * s.step_s for s in strings))
     require_within("the length of a chunk in seconds", chunk_s, 1e-3, LONGEST_S)
