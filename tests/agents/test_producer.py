@@ -21,3 +21,12 @@ def test_a_simulation_of_long_strings_fits_kafkas_message_limit(deployment):
         main(["produce", "--simulate=lead-carbon", "--cells=2000", "--hours=0.025", *kafka])
     messages = deployment.read(deployment.topics.raw)
     assert sum(len(m) if isinstance(m, list) else 1 for m in messages) == 4 * 90
+
+
+def test_a_simulation_starts_at_a_local_time(deployment):
+    kafka = ["--kafka", deployment.kafka.servers, "--prefix", deployment.name]
+    start = ["--start=1970-01-02T01:00:00", "--timezone=Europe/Berlin"]
+    with pytest.raises(SystemExit, match="0"):
+        main(["produce", "--simulate=lfp", "--strings=1", "--hours=0.001", *start, *kafka])
+    first = deployment.read(deployment.topics.raw)[0]
+    assert (first[0] if isinstance(first, list) else first)["time"] == 86400
