@@ -12,9 +12,9 @@ import numpy as np
 LAUNCH = """
 import os, resource, subprocess, sys, time
 if hasattr(os, "sched_setaffinity"):
-    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[-int(sys.argv[1]) :])
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[int(sys.argv[1]) : int(sys.argv[2])])
 began = time.perf_counter()
-subprocess.run(sys.argv[2:], check=True, stdout=subprocess.DEVNULL)
+subprocess.run(sys.argv[3:], check=True, stdout=subprocess.DEVNULL)
 used = resource.getrusage(resource.RUSAGE_CHILDREN)
 print(used.ru_utime + used.ru_stime, time.perf_counter() - began, used.ru_maxrss)
 """
@@ -26,12 +26,19 @@ class Cost(NamedTuple):
     megabytes: float  # at the peak of the largest
 
 
-def cost(*arguments: object, cores: int = 1) -> Cost:
-    """Only Linux can hold a command to `cores`."""
+def cost(*arguments: object, cores: int = 1, first_core: int = 0) -> Cost:
+    """Only Linux can hold a command to its cores."""
     command = [sys.executable, "-m", "cellgauge", *map(str, arguments)]
-    printed = subprocess.check_output([sys.executable, "-c", LAUNCH, str(cores), *command])
+    held = str(first_core), str(first_core + cores)
+    printed = subprocess.check_output([sys.executable, "-c", LAUNCH, *held, *command])
     cpu_s, wall_s, peak = map(float, printed.split())
     return Cost(cpu_s, wall_s, peak / (1e6 if sys.platform == "darwin" else 1e3))
+
+
+def on_a_core_each(commands: Sequence[Sequence[object]]) -> list[Cost]:
+    with ThreadPoolExecutor(len(commands)) as pool:
+        runs = [pool.submit(cost, *c, first_core=core) for core, c in enumerate(commands)]
+    return [run.result() for run in runs]
 
 
 def side_by_side(commands: Sequence[Sequence[object]], times: int) -> list[Cost]:

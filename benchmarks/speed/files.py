@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 from msgspec.structs import replace
 
-from benchmarks.commands import Cost, cost, side_by_side
+from benchmarks.commands import Cost, cost, on_a_core_each, side_by_side
 from benchmarks.peers import filterpy_rate
 from benchmarks.tables import against, print_table
 from cellgauge import Samples
@@ -51,25 +51,30 @@ def _start_up(folder: Path) -> Iterator[list[object]]:
 
 
 def _rates(folder: Path) -> Iterator[list[object]]:
-    found, peers = defaultdict(list), []
-    for _, log, cores in product(range(ROUNDS), ("large", "half"), (1, 2)):
-        found[log, cores].append(cost(*_run(folder, log, f"{log}-{cores}"), cores=cores))
-        peers.append(filterpy_rate())
+    found, peers, several = defaultdict(list), [], usable_cores() > 1
+    for _ in range(ROUNDS):
+        for log, cores in product(("half", "large"), (1, 2)):
+            found[log, cores].append(cost(*_run(folder, log, f"{log}-{cores}"), cores=cores))
+            peers.append(filterpy_rate())
+        if several:  # what the machine gives two runs that share nothing
+            halves = on_a_core_each([_run(folder, "half", out) for out in ("left", "right")])
+            found["halves", 2].append(max(halves, key=lambda used: used.wall_s))
     cpu_s = statistics.median(used.cpu_s for used in found["large", 1])
     rate, peer = TIMES * STRINGS * CELLS * ROWS / cpu_s, statistics.median(peers)
     rates = f"{rate:,.0f} and {peer:,.0f} cell-samples per CPU s"
     yield ["Times one filterpy UKF", against("file rate", rate / peer, least=250, digits=0), rates]
 
-    def gain(log: str) -> tuple[float, str]:
-        pairs = zip(found[log, 1], found[log, 2], strict=True)
+    def gain(on_one: str, on_two: str) -> tuple[float, str]:
+        pairs = zip(found[on_one, 1], found[on_two, 2], strict=True)
         gains = [one.wall_s / two.wall_s for one, two in pairs]
         return statistics.median(gains), f"the median of {min(gains):.2f} to {max(gains):.2f}"
 
-    if usable_cores() > 1:
+    if several:
         _assert_same(folder / "large-1", folder / "large-2")
-        median, spread = gain("large")
+        median, spread = gain("large", "large")
         yield ["Two cores against one", against("two cores", median, least=1.6), spread]
-        yield ["and with half the strings", *gain("half")]
+        yield ["and with half the strings", *gain("half", "half")]
+        yield ["Two separate runs at once, of half each", *gain("large", "halves")]
 
 
 def _scaling(folder: Path) -> Iterator[list[object]]:
