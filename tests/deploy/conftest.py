@@ -9,6 +9,10 @@ from tests.deploy.image import build
 __all__ = ["deployment", "mock_influx", "servers"]
 
 
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda test: "image" in test.fixturenames)  # last, while it is being built
+
+
 @pytest.fixture(scope="session", autouse=True)
 def image_build(request, tmp_path_factory):
     """Takes over a minute, so if any test needs it, it runs beside those before."""
