@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from cellgauge.pipeline.logs import LogOptions
     from cellgauge.schemas.samples import Samples
 
-SHORT_BYTES = 1_000_000  # logs that hold less would not repay starting processes
+SHORT_BYTES = 100_000  # logs that hold less would not repay starting processes
 
 
 def run(

@@ -31,9 +31,8 @@ class Decimals:
             yield Batch(table, done)
 
     def _texts(self, table: pl.DataFrame) -> list[str]:
-        return [
-            name for name in table.select(pl.col(pl.String)).columns if int(name) in self._numeric
-        ]
+        kinds = zip(table.columns, table.dtypes, strict=True)
+        return [name for name, kind in kinds if kind == pl.String and int(name) in self._numeric]
 
     def _decide(self) -> str:
         example = ""

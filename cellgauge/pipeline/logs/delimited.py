@@ -15,6 +15,8 @@ from cellgauge.schemas.errors import InputError
 
 MAX_QUOTED_LINES = 100  # a quote that stays open for longer is a stray one
 SEPARATORS = ",;\t| "
+# A piece costs time for each column, so it takes BATCH_BYTES for every so many, within a bound.
+COLUMNS_A_PIECE, MOST_PIECES = 100, 4
 
 
 class CsvSource:
@@ -49,9 +51,12 @@ class CsvSource:
     def _pieces(self) -> Iterator[tuple[str, float]]:
         """The data, in whole lines that do not end inside a quoted field."""
         skip, held = self._skip, ""
+        least = BATCH_BYTES * min(len(self.headers) // COLUMNS_A_PIECE, MOST_PIECES)
         for piece, done in self.text.pieces(BATCH_BYTES):
             piece, skip, held = held + piece[skip:], max(0, skip - len(piece)), ""
-            if '"' in piece and piece.count('"') % 2:
+            if len(piece) < least:
+                piece, held = "", piece
+            elif '"' in piece and piece.count('"') % 2:
                 cut = piece.rfind("\n", 0, piece.rfind('"')) + 1
                 if piece.count("\n", cut) < MAX_QUOTED_LINES:
                     piece, held = piece[:cut], piece[cut:]
@@ -71,17 +76,13 @@ class CsvSource:
             scan = pl.scan_csv(
                 piece.encode(), has_header=False, schema=schema, separator=self._separator
             )
-            table = scan.select(str(i) for i in wanted).collect()
+            table = scan.select(pl.selectors.by_index(list(wanted))).collect()
         except pl.exceptions.PolarsError:
             return None
         lines = piece.count("\n") + (not piece.endswith("\n"))
         if table.height != lines or ('"' in piece and f'{self._separator} "' in piece):
             return None
-        blanks = (
-            pl.col(pl.Float64).is_null(),
-            pl.col(pl.String).fill_null("").str.contains(r"^\s*$"),
-        )
-        return None if table.select(pl.all_horizontal(*blanks).any()).item() else table
+        return None if _has_blank_row(table) else table
 
     def _parse_irregular(self, piece: str, wanted: Wanted) -> pl.DataFrame:
         separator, lines = self._separator, io.StringIO(piece).readlines()
@@ -92,6 +93,13 @@ class CsvSource:
         rows = [row for row in rows if any(map(str.strip, row))]
         columns = {str(i): [row[i] if i < len(row) else None for row in rows] for i in wanted}
         return pl.DataFrame(columns, schema=dict.fromkeys(columns, pl.String))
+
+
+def _has_blank_row(table: pl.DataFrame) -> bool:
+    if any(column.dtype == pl.Float64 and not column.has_nulls() for column in table):
+        return False
+    blanks = pl.col(pl.Float64).is_null(), pl.col(pl.String).fill_null("").str.contains(r"^\s*$")
+    return bool(table.select(pl.all_horizontal(*blanks).any()).item())
 
 
 def _fields(line: str, separator: str) -> list[str]:
