@@ -1,7 +1,7 @@
 """JSON Lines: on each line an object, or an array of them, as in the stream's messages."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -16,6 +16,11 @@ START = re.compile(r"\s*(\[\s*)?\{")
 _INDENTED = re.compile(r"\s*([\[{] *)+\r?\n")
 _NOT_FINITE = re.compile(rb"NaN|-?Infinity")  # not JSON, but Python's own module writes them
 _UNREADABLE = msgspec.DecodeError, UnicodeDecodeError, RecursionError
+_IN_NUMBERS = b"0123456789+-.eE, \tnul"
+
+Row = dict[str, msgspec.Raw]  # values stay text until they are wanted
+_LINE, _ROW = msgspec.json.Decoder(Row | list[msgspec.Raw]), msgspec.json.Decoder(Row)
+_NULL = msgspec.Raw(b"null")
 
 
 class JsonLinesSource:
@@ -26,43 +31,76 @@ class JsonLinesSource:
             raise InputError("its JSON spans lines; write one object a line, as jq -c '.[]' does")
         self._text = text
         keys: dict[str, Any] = {}  # of the whole file, since a sensor may first report late
-        for rows, _ in self._objects(dict[str, msgspec.Raw]):
+        for rows, _ in self._rows():
             for row in rows:
                 keys.update(dict.fromkeys(row))
             check_width(len(keys))
         self.headers = list(keys)
 
     def batches(self, wanted: Wanted) -> Iterator[Batch]:
-        for rows, done in self._objects(dict[str, Any]):
-            columns = {i: [row.get(self.headers[i]) for row in rows] for i in wanted}
+        for rows, done in self._rows():
+            columns = {i: [row.get(self.headers[i], _NULL) for row in rows] for i in wanted}
             table = {str(i): _column(columns[i], numeric) for i, numeric in wanted.items()}
             yield Batch(pl.DataFrame(table), done)
 
-    def _objects(self, kind: Any) -> Iterator[tuple[list[dict[str, Any]], float]]:
-        decoder = msgspec.json.Decoder(kind | list[Any])
+    def most_items(self, positions: list[int]) -> list[int]:
+        """A bound on the length of each of these columns' lists. Takes a quick pass."""
+        keys, commas = [self.headers[i] for i in positions], [0] * len(positions)
+        for rows, _ in self._rows():
+            for at, key in enumerate(keys):
+                counts = (bytes(row.get(key, _NULL)).count(b",") for row in rows)
+                commas[at] = max([commas[at], *counts])
+        return [count + 1 for count in commas]
+
+    def _rows(self) -> Iterator[tuple[list[Row], float]]:
         for piece, done in self._text.pieces(BATCH_BYTES):
             lines = piece.encode().split(b"\n")
-            yield [row for line in lines if line.strip() for row in _decode(decoder, line)], done
+            yield [row for line in lines if line.strip() for row in _rows_of(line)], done
 
 
-def _decode(decoder: msgspec.json.Decoder[Any], line: bytes) -> list[dict[str, Any]]:
-    line, found = line.removeprefix(b"\xef\xbb\xbf"), {}
+def _rows_of(line: bytes) -> list[Row]:
+    line = line.removeprefix(b"\xef\xbb\xbf")
+    found = _decoded(_LINE.decode, line) or _decoded(_LINE.decode, _NOT_FINITE.sub(b"null", line))
+    if found and isinstance(found, list):
+        return [_decoded(_ROW.decode, item) or {} for item in found]
+    return [found or {}]
+
+
+def _decoded(decode: Callable[[Any], Any], text: bytes | msgspec.Raw) -> Any:
     try:
-        found = decoder.decode(line)
+        return decode(text)
     except _UNREADABLE:
-        with suppress(*_UNREADABLE):
-            found = decoder.decode(_NOT_FINITE.sub(b"null", line))
-    rows = found if isinstance(found, list) else [found]
-    return [row if isinstance(row, dict) else {} for row in rows or [{}]]
+        return None
 
 
-def _column(values: list[Any], numeric: bool) -> pl.Series:
+def _column(texts: list[msgspec.Raw], numeric: bool) -> pl.Series:
+    joined = b"[" + b",".join(texts) + b"]"
+    column = _lists_of_numbers(texts, joined) if numeric else None
+    if column is None:
+        values = _decoded(msgspec.json.decode, joined)
+        column = _typed(values or [_decoded(msgspec.json.decode, t) for t in texts], numeric)
+    if column.dtype == pl.List:
+        check_width(column.list.len().fill_null(0).to_numpy().max())
+    return column
+
+
+def _lists_of_numbers(texts: list[msgspec.Raw], joined: bytes) -> pl.Series | None:
+    """Several times faster than through Python's floats. None unless all are such lists or null."""
+    if joined.find(b"[", 1) < 0:
+        return None
+    lists = len(texts) - texts.count(_NULL)
+    if joined.translate(None, _IN_NUMBERS) == b"[" + b"[]" * lists + b"]":
+        with suppress(pl.exceptions.PolarsError):
+            return pl.Series([str(t, "ascii") for t in texts]).str.json_decode(pl.List(pl.Float64))
+    return None
+
+
+def _typed(values: list[Any], numeric: bool) -> pl.Series:
     kinds = set(map(type, values))
     if not numeric or (str in kinds and list not in kinds):
         return pl.Series([None if v is None else str(v) for v in values], dtype=pl.String)
     if list not in kinds:
         return pl.Series(_floats(values), dtype=pl.Float64)
-    check_width(max(len(v) for v in values if isinstance(v, list)))
     rows = [_floats(v) if isinstance(v, list) else None for v in values]
     return pl.Series(rows, dtype=pl.List(pl.Float64))
 

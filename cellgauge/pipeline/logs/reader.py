@@ -16,6 +16,7 @@ from cellgauge.pipeline.logs.decimals import Decimals
 from cellgauge.pipeline.logs.delimited import CsvSource
 from cellgauge.pipeline.logs.direction import find_direction
 from cellgauge.pipeline.logs.formats import naming, open_source
+from cellgauge.pipeline.logs.json_lines import JsonLinesSource
 from cellgauge.pipeline.logs.options import LogOptions
 from cellgauge.pipeline.logs.roles import OFFSETS, ROLES
 from cellgauge.pipeline.logs.sources import Reversed, Source, check_width
@@ -53,6 +54,7 @@ class _Log:
     def __init__(self, path: Path, options: LogOptions) -> None:
         source = open_source(path, partial(count_needed, given=options.columns), options.encoding)
         check_width(len(source.headers))
+        self._file = source
         self._guessed = isinstance(source, CsvSource) and source.text.guessed
         self._layout = layout = find_layout(source.headers, options.columns)
         self._asset = options.asset or Path(path.name.removesuffix(".gz")).stem
@@ -154,7 +156,7 @@ class _Log:
     def _may_differ_in_width(self, samples: Samples) -> bool:
         """Lists have no fixed length, and assets of different sizes can share a log's columns."""
         if any(self._layout[n][0].channel is None for n in MATRICES if n in self._layout):
-            return True
+            return _filled_widths(samples).tolist() != self._longest_lists
         if "asset" not in self._layout or np.array_equal(_filled_widths(samples), samples.widths):
             return False
         return len(self._widths) > 1
@@ -163,6 +165,16 @@ class _Log:
         """With the channels up to the last one that the asset ever fills."""
         widths = zip(MATRICES, self._widths.get(samples.asset, samples.widths), strict=True)
         return replace(samples, **{n: _resized(getattr(samples, n), w) for n, w in widths})
+
+    @cached_property
+    def _longest_lists(self) -> list[int] | None:
+        """If the format tells them cheaply. A batch that fills them needs no `_widths`."""
+        columns = {name: self._layout[name][0] for name in MATRICES if name in self._layout}
+        lists = all(column.channel is None for column in columns.values())
+        if not (lists and isinstance(self._file, JsonLinesSource)):
+            return None
+        bounds = self._file.most_items([column.position for column in columns.values()])
+        return [dict(zip(columns, bounds, strict=True)).get(name, 0) for name in MATRICES]
 
     @cached_property
     def _widths(self) -> dict[str, Array]:

@@ -214,6 +214,53 @@ def test_json_lines_may_hold_arrays_and_what_is_not_finite(from_text):
     assert_array_equal(samples.voltage, [12, NAN, 12, NAN, NAN])
 
 
+NUMBERS = st.one_of(st.none(), st.integers(-(10**30), 10**30), st.floats(-1e30, 1e30))
+
+
+@given(st.lists(st.none() | st.lists(NUMBERS, max_size=4), min_size=1, max_size=5))
+def test_lists_in_json_lines_read_as_python_reads_them(tmp_path_factory, lists):
+    lists.append([1.5] * 4)
+    rows = [{"time": t, "current": 1, "cell_voltages": cells} for t, cells in enumerate(lists)]
+    (path := tmp_path_factory.mktemp("lists") / "log").write_text("\n".join(map(json.dumps, rows)))
+    expected = [[*(cells or []), *[None] * 4][:4] for cells in lists]
+    assert_array_equal(read(path)["log"].cell_voltages, np.array(expected, float).astype("f4"))
+
+
+@pytest.mark.parametrize("odd", ["true", '"x"', "[3]", "{}", '"1,2,3"'])
+def test_what_is_no_number_in_a_list_costs_only_itself(from_text, odd):
+    line = '{{"time": {}, "current": 1, "cell_voltages": [2, {}]}}\n'
+    samples = from_text(line.format(0, odd) + line.format(1, 2.5))
+    assert_array_equal(samples.cell_voltages, [[2, NAN], [2, 2.5]])
+
+
+def test_a_number_too_large_for_json_lines_costs_no_other_reading(from_text):
+    samples = from_text(
+        '{"time": 0, "current": 1, "voltage": 1e999}\n{"time": 1, "current": 2, "voltage": 4}'
+    )
+    assert_array_equal(samples.current, [1, 2])
+    assert_array_equal(samples.voltage, [NAN, 4])
+
+
+def test_a_list_is_as_wide_as_its_asset_ever_fills_it(tmp_path, small_batches):
+    lists = [("a", [2]), ("b", [2, 2, 2]), ("a", [2, 2, None]), ("b", [2])]
+    rows = [{"asset": a, "time": 0, "current": 1, "cell_voltages": cells} for a, cells in lists]
+    (tmp_path / "log").write_text("\n".join(map(json.dumps, rows)))
+    assert [samples.widths[0] for samples in read_log(tmp_path / "log")] == [2, 3, 2, 3]
+
+
+def test_wide_csv_is_read_in_larger_pieces_and_loses_nothing(tmp_path, monkeypatch):
+    monkeypatch.setattr(delimited, "BATCH_BYTES", 1000)
+    cells = ",".join(f"Cell Voltage {n} / V" for n in range(1, 401))
+    lines = [f'{t},1,"a\nnote"' + ",2" * 400 + "\n" * (1 + t % 7 // 6) for t in range(50)]
+    (tmp_path / "log").write_text(
+        f"Title\nTest Time / s,Current / A,Note,{cells}\n{''.join(lines)}"
+    )
+    batches = list(read_log(tmp_path / "log"))
+    assert 5 < len(batches) < 15  # a line has 800 bytes
+    assert_array_equal(Samples.concat(batches).time, range(50))
+    assert_array_equal(Samples.concat(batches).cell_voltages, np.full((50, 400), 2))
+
+
 @pytest.mark.parametrize("indent", [0, 2])
 def test_json_that_spans_lines_is_refused_with_a_remedy(from_text, indent):
     with pytest.raises(InputError, match="one object a line"):
