@@ -1,3 +1,4 @@
+import multiprocessing
 import os
 import signal
 import subprocess
@@ -120,8 +121,9 @@ def test_no_rows_are_an_error_of_the_input(tmp_path):
         write_results(steps([]), FLEET, tmp_path / "out", csv=False)
 
 
-@pytest.mark.parametrize("cause", ["one core", "no temporary folder"])
-def test_the_chain_can_stay_in_this_process(cause, temporary):
+@pytest.mark.parametrize("cause", ["one core", "no temporary folder", "in a daemon"])
+def test_the_chain_can_stay_in_this_process(cause, temporary, monkeypatch):
+    monkeypatch.setattr(multiprocessing.current_process(), "daemon", cause == "in a daemon")
     if cause == "no temporary folder":
         temporary.rmdir()
     with launched(FLEET, 1 if cause == "one core" else 2) as steps:
@@ -186,14 +188,15 @@ finally:
 def command(folder, rows):
     log = pl.concat(log_table(s) for s in batches({"rack-a": rows}))
     log.write_parquet(folder / "log.parquet")
-    arguments = [sys.executable, "-c", READER, folder / "log.parquet", folder / "out"]
+    (folder / "script.py").write_text(READER)  # which a shard must not run again
+    arguments = [sys.executable, folder / "script.py", folder / "log.parquet", folder / "out"]
     pipe = subprocess.PIPE
     return subprocess.Popen(arguments, stdout=pipe, stderr=pipe, text=True, start_new_session=True)
 
 
 def test_the_command_leaves_the_kernels_to_the_shards(tmp_path):
     printed, errors = command(tmp_path, 500).communicate()
-    assert "Used 500 of 500 rows." in printed and printed.endswith("False\n"), errors
+    assert printed.count("Used 500 of 500 rows.") == 1 and printed.endswith("False\n"), errors
 
 
 @pytest.mark.parametrize("how", ["Ctrl-C", "killed"])

@@ -10,6 +10,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from multiprocessing import resource_tracker
 from pathlib import Path
+from types import ModuleType
 
 from cellgauge.pipeline.shards.dealer import Dealer
 from cellgauge.pipeline.shards.serve import serve_first
@@ -35,13 +36,12 @@ def usable_cores() -> int:
 def launched(fleet: Fleet, cores: int) -> Iterator[Stepper]:
     """Gives a function, for one call, that does what `chain.steps` does.
 
-    The shards load their libraries while the caller goes on, so enter early. They import the main
-    module, as with any use of `multiprocessing`. With one core, or on a system that refuses a
-    process or a temporary folder, the chain runs in this process.
+    The shards load their libraries while the caller goes on, so enter early. With one core, or
+    where a process or a temporary folder is refused, the chain runs in this process.
     """
     stepper: Stepper = partial(_alone, fleet)
     with ExitStack() as stack:
-        if cores > 1:
+        if cores > 1 and not multiprocessing.current_process().daemon:
             with suppress(OSError):
                 stepper = Dealer(stack.enter_context(_shards(fleet, min(cores, MOST_SHARDS)))).steps
         yield stepper
@@ -62,7 +62,7 @@ def _shards(fleet: Fleet, count: int) -> Iterator[Spool]:
         first = context.Process(target=serve_first, args=(fleet, Path(name), theirs, START_METHOD))
         spool = Spool(Path(name), ours)
         try:
-            with _interrupts_held():
+            with _interrupts_held(), _main_hidden():
                 first.start()
             for pipe in theirs:
                 pipe.close()
@@ -87,3 +87,13 @@ def _interrupts_held() -> Iterator[None]:
         yield
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+@contextmanager
+def _main_hidden() -> Iterator[None]:
+    """Or the new process would import the main module: needless, and a script would run again."""
+    main, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = main
