@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
+from threadpoolctl import threadpool_limits
 
 from cellgauge.pipeline.fit.chemistries import TRAITS, Traits
 from cellgauge.pipeline.fit.circuit import CIRCUIT_SOC, OCV_SOC, CircuitFit, fit_circuit
@@ -67,7 +68,11 @@ class Fit(NamedTuple):
 
 def fit_profile(runs: Sequence[Run], chemistry: Chemistry, traits: Traits | None = None) -> Fit:
     """Raises `InputError`, saying what is missing, if the runs cannot support a profile."""
-    traits = traits or TRAITS[chemistry]
+    with threadpool_limits(1):  # threads change the rounding, and so where a loose fit settles
+        return _fit(runs, chemistry, traits or TRAITS[chemistry])
+
+
+def _fit(runs: Sequence[Run], chemistry: Chemistry, traits: Traits) -> Fit:
     count = count_charge(runs, traits)
     placed = [(run, soc) for run, soc in zip(runs, count.soc, strict=True) if soc is not None]
     used, socs = [run for run, _ in placed], [soc for _, soc in placed]
