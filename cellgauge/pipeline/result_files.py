@@ -31,7 +31,7 @@ class _Listing(msgspec.Struct):
     files: list[str]
 
 
-def written_earlier(folder: Path, tables: dict[str, type] = TABLES) -> set[str]:
+def _written_earlier(folder: Path, tables: dict[str, type]) -> set[str]:
     """What an earlier run wrote here. Its CSV files would contradict the new results.
 
     Raises `InputError` if the other command wrote it, since the two share some file names.
@@ -49,8 +49,9 @@ def write_summary(folder: Path, summary: msgspec.Struct) -> None:
 
 
 @contextmanager
-def staged(folder: Path) -> Iterator[Path]:
-    """A scratch folder whose files move into `folder` if the block ends without an error."""
+def staged(folder: Path, tables: dict[str, type] = TABLES) -> Iterator[Path]:
+    """A scratch folder whose files replace an earlier run's if the block ends without an error."""
+    earlier = _written_earlier(folder, tables)
     try:
         created = not folder.exists()
         folder.mkdir(parents=True, exist_ok=True)
@@ -67,6 +68,8 @@ def staged(folder: Path) -> Iterator[Path]:
                     raise InputError(f"cannot write {folder / path.name}: it is a folder")
             for path in sorted(files, key=lambda path: path.name == SUMMARY):
                 path.replace(folder / path.name)
+            for stale in earlier - {path.name for path in files}:
+                (folder / stale).unlink(missing_ok=True)
     finally:
         if created and not any(folder.iterdir()):
             folder.rmdir()

@@ -6,14 +6,7 @@ from pathlib import Path
 import polars as pl
 
 from cellgauge.pipeline.report import write_report
-from cellgauge.pipeline.result_files import (
-    REPORT,
-    TableWriter,
-    file_names,
-    staged,
-    write_summary,
-    written_earlier,
-)
+from cellgauge.pipeline.result_files import REPORT, TableWriter, file_names, staged, write_summary
 from cellgauge.pipeline.stage import Step
 from cellgauge.pipeline.summary import Summary, Tally, summarise
 from cellgauge.schemas.fleet import Fleet
@@ -29,7 +22,7 @@ def write_results(
     feeder_report: str | None = None,
 ) -> Summary:
     """As `run`, from its steps. The report links to `feeder_report`."""
-    tally, earlier = Tally(), written_earlier(folder)
+    tally = Tally()
     with staged(folder) as scratch:
         writer = TableWriter(scratch)
         for read, output in results:
@@ -47,6 +40,4 @@ def write_results(
         summary = summarise(tally, tables, fleet, file_names(csv))
         write_report(scratch / REPORT, summary, tables, fleet, truth, feeder_report)
         write_summary(scratch, summary)
-    for stale in earlier - set(summary.files):
-        (folder / stale).unlink(missing_ok=True)
     return summary

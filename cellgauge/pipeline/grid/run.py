@@ -7,14 +7,7 @@ import polars as pl
 
 from cellgauge.pipeline.grid.summary import GridSummary, summarise
 from cellgauge.pipeline.report.feeder import write_feeder_report
-from cellgauge.pipeline.result_files import (
-    REPORT,
-    TableWriter,
-    file_names,
-    staged,
-    write_summary,
-    written_earlier,
-)
+from cellgauge.pipeline.result_files import REPORT, TableWriter, file_names, staged, write_summary
 from cellgauge.pipeline.stages.grid import GridStage
 from cellgauge.pipeline.summary import Tally
 from cellgauge.pipeline.tables import GRID_TABLES
@@ -36,8 +29,7 @@ def run_grid(
     Raises `InputError` if no row can be used. On any error, earlier results stay as they were.
     """
     stage, tally = GridStage(feeder), Tally()
-    earlier = written_earlier(folder, GRID_TABLES)
-    with staged(folder) as scratch:
+    with staged(folder, GRID_TABLES) as scratch:
         writer = TableWriter(scratch, GRID_TABLES)
         for output in _outputs(stage, feeder.settings.name, batches, tally):
             writer.add(output)
@@ -49,8 +41,6 @@ def run_grid(
         summary = summarise(feeder, tally, tables, file_names(csv, GRID_TABLES))
         write_feeder_report(scratch / REPORT, summary, tables, truth)
         write_summary(scratch, summary)
-    for stale in earlier - set(summary.files):
-        (folder / stale).unlink(missing_ok=True)
     return summary
 
 
