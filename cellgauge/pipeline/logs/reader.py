@@ -55,7 +55,6 @@ class _Log:
         source = open_source(path, partial(count_needed, given=options.columns), options.encoding)
         check_width(len(source.headers))
         self._file = source
-        self._guessed = isinstance(source, CsvSource) and source.text.guessed
         self._layout = layout = find_layout(source.headers, options.columns)
         self._asset = options.asset or Path(path.name.removesuffix(".gz")).stem
         self._discharge_is_positive = options.discharge_is_positive
@@ -76,7 +75,7 @@ class _Log:
         if notes or not all(is_plain(role, columns[0]) for role, columns in roles.items()):
             taken = (f"{role} from {_described(columns)}" for role, columns in roles.items())
             notes.insert(0, f"Read {', '.join(taken)}.")
-        if self._guessed:
+        if isinstance(self._file, CsvSource) and self._file.text.guessed:
             notes.append("It is not UTF-8, and is read as Windows-1252; see --encoding.")
         if self._direction:
             notes.append(f"The current has no sign; {self._direction.column.header!r} gives it.")
@@ -174,7 +173,8 @@ class _Log:
         if not (lists and isinstance(self._file, JsonLinesSource)):
             return None
         bounds = self._file.most_items([column.position for column in columns.values()])
-        return [dict(zip(columns, bounds, strict=True)).get(name, 0) for name in MATRICES]
+        longest = dict(zip(columns, bounds, strict=True))
+        return [longest.get(name, 0) for name in MATRICES]
 
     @cached_property
     def _widths(self) -> dict[str, Array]:

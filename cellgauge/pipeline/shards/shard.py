@@ -3,7 +3,7 @@
 import pickle
 from functools import cached_property
 
-from cellgauge.pipeline.chain import Chain, conclude
+from cellgauge.pipeline.chain import Chain, conclude, steps
 from cellgauge.pipeline.stage import Step
 from cellgauge.schemas.fleet import Fleet
 from cellgauge.schemas.samples import Samples
@@ -20,9 +20,7 @@ class Shard:
 
     def rehearse(self, samples: Samples) -> None:
         """Load or compile the kernels that such samples need, and keep no state."""
-        chain = Chain(self._fleet)
-        chain.step(samples)
-        chain.flush()
+        list(steps([samples], Chain(self._fleet)))
 
     def feed(self, batches: list[Samples]) -> list[Step]:
         return [self._chain.step(samples) for samples in batches]
